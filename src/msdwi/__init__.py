@@ -1,0 +1,21 @@
+"""Multi-shot diffusion EPI reconstruction. The names in `__all__` are the public Python interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from msdwi.errors import InputError
+
+if TYPE_CHECKING:
+    from msdwi.recon.api import Reconstruction, reconstruct
+    from msdwi.recon.maps import estimate_maps
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Reconstruction", "__version__", "estimate_maps", "reconstruct"]
+
+_LAZY = {"Reconstruction": "api", "reconstruct": "api", "estimate_maps": "maps"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'msdwi' has no attribute {name!r}")
+    return getattr(import_module(f"msdwi.recon.{_LAZY[name]}"), name)

@@ -1,0 +1,132 @@
+"""Where each file of a scan lives in a results folder. The rules and the stages both take their names from here."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+TENSOR_MAPS = ("fa", "md", "ad", "rd", "v1", "colorfa", "diffusivity")
+QBALL_MAPS = ("odf", "gfa", "peaks")
+COMPARISON_MAPS = ("fa", "md", "angle", "peakcount", "regions")
+SINGLE_SHOT = "_acq-singleshot"  # ends the name of the scan that another is compared with
+
+
+def beside(image: Path, suffix: str) -> Path:
+    """The file that shares an image's stem: beside("a.nii.gz", ".bval") is "a.bval"."""
+    return image.with_name(Path(image.name.removesuffix(".gz")).stem + suffix)
+
+
+@dataclass(frozen=True)
+class ScanPaths:
+    results: Path
+    name: str  # sub-01, sub-01_ses-a, sub-01_acq-singleshot
+
+    @property
+    def folder(self) -> str:
+        return "/".join(part for part in self.name.split("_") if part.startswith(("sub-", "ses-")))
+
+    @property
+    def single_shot(self) -> "ScanPaths":
+        return type(self)(self.results, self.name + SINGLE_SHOT)
+
+    def dwi(self, ending: str) -> Path:
+        return self.results / self.folder / "dwi" / f"{self.name}_{ending}"
+
+    def work(self, name: str) -> Path:
+        return self.results / "work" / self.folder / self.name / name
+
+    def log(self, stage: str) -> Path:
+        return self.results / "logs" / self.folder / self.name / f"{stage}.log"
+
+    @property
+    def description(self) -> Path:
+        """What inspection found: a `scan.Description`."""
+        return self.work("scan.json")
+
+    @property
+    def kspace(self) -> Path:
+        """The folder of converted k-space: a `raw.store.Store`."""
+        return self.work("kspace")
+
+    @property
+    def conversion(self) -> Path:
+        """A copy of the store's manifest, which outlives the k-space."""
+        return self.work("conversion.json")
+
+    @property
+    def coil_maps(self) -> Path:
+        """complex64 (slice, coil, y, x)."""
+        return self.work("coil_maps.npy")
+
+    def reconstructed_slice(self, index: int | str) -> Path:
+        return self.work(f"slices/{index}.npz")
+
+    @property
+    def preview(self) -> Path:
+        """One slice's images before and after reconstruction, for the report: see `slices.Preview`."""
+        return self.work("preview.npz")
+
+    @property
+    def recon(self) -> Path:
+        return self.dwi("desc-recon_dwi.nii.gz")
+
+    @property
+    def residuals(self) -> Path:
+        """Columns: slice, volume, residual (data residual over the noise), converged."""
+        return self.dwi("desc-recon_residuals.tsv")
+
+    @property
+    def preproc(self) -> Path:
+        return self.dwi("desc-preproc_dwi.nii.gz")
+
+    @property
+    def mask(self) -> Path:
+        return self.dwi("desc-brain_mask.nii.gz")
+
+    @property
+    def motion(self) -> Path:
+        return self.dwi("desc-motion_timeseries.tsv")
+
+    @property
+    def dropouts(self) -> Path:
+        return self.dwi("desc-dropout_slices.tsv")
+
+    @property
+    def gradient_check(self) -> Path:
+        return self.dwi("desc-gradientcheck_qc.json")
+
+    def tensor(self, param: str) -> Path:
+        return self.dwi(f"model-tensor_param-{param}_dwimap.nii.gz")
+
+    def qball(self, param: str) -> Path:
+        return self.dwi(f"model-qball_param-{param}_dwimap.nii.gz")
+
+    @property
+    def aligned(self) -> Path:
+        """The single-shot series, rigidly aligned to this scan by its affine, with its gradients rotated."""
+        return self.dwi("acq-singleshot_desc-aligned_dwi.nii.gz")
+
+    def aligned_map(self, param: str) -> Path:
+        """The single-shot scan's fa, md, v1, odf or peaks on this scan's grid, in world RAS."""
+        return self.dwi(f"acq-singleshot_desc-aligned_param-{param}_dwimap.nii.gz")
+
+    def comparison_map(self, param: str) -> Path:
+        return self.dwi(f"desc-comparison_param-{param}_dwimap.nii.gz")
+
+    @property
+    def comparison(self) -> Path:
+        return self.dwi("desc-comparison_stats.tsv")
+
+    @property
+    def provenance(self) -> Path:
+        return self.dwi("provenance.json")
+
+    @property
+    def qc(self) -> Path:
+        return self.dwi("qc.tsv")
+
+    @property
+    def overview(self) -> Path:
+        return self.results / f"{self.name}_overview.png"
+
+    @property
+    def report(self) -> Path:
+        return self.results / f"{self.name}.html"

@@ -1,0 +1,1 @@
+"""Readers for raw data, and their conversion to per-slice k-space."""

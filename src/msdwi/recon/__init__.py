@@ -1,0 +1,1 @@
+"""Reconstruction of one slice. Takes arrays and knows no files."""

@@ -1,0 +1,65 @@
+"""A diffusion series in memory, and the NIfTI files that msdwi itself writes."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import nibabel as nib
+import numpy as np
+
+from msdwi import __version__
+from msdwi.files import atomic, write_json, write_text
+from msdwi.gradients.frames import from_world, fsl_axes, to_world
+from msdwi.layout import beside
+
+FORMAT_VERSION = 1
+
+
+def load_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Single-precision data and the affine."""
+    image = nib.Nifti1Image.from_filename(path)
+    return image.get_fdata(dtype=np.float32, caching="unchanged"), np.array(image.affine)
+
+
+def save_image(path: Path, data: np.ndarray, affine: np.ndarray, sidecar: dict[str, Any] | None = None) -> None:
+    """Write a NIfTI file in scanner coordinates (masks as bytes, the rest as float32) and its sidecar, if given."""
+    image = nib.Nifti1Image(data.astype(np.uint8 if data.dtype == bool else np.float32, copy=False), affine)
+    image.set_sform(affine, "scanner")
+    image.set_qform(affine, "scanner")
+    image.header.set_xyzt_units("mm", "sec")
+    with atomic(path) as scratch:
+        nib.save(image, scratch)
+    if sidecar is not None:
+        stamp = {"FormatVersion": FORMAT_VERSION, "GeneratedBy": f"msdwi {__version__}"}
+        write_json(beside(path, ".json"), sidecar | stamp)
+
+
+def _write_rows(path: Path, rows: np.ndarray) -> None:
+    write_text(path, "".join(" ".join(f"{value + 0.0:.8g}" for value in row) + "\n" for row in rows))
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    data: np.ndarray  # float32 (i, j, k, volume)
+    affine: np.ndarray  # voxel to world RAS, mm
+    bvals: np.ndarray  # (volume,), s/mm²
+    gradients: np.ndarray  # (volume, 3), unit vectors in world RAS, or zero
+
+    @property
+    def voxel_mm(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        """Read a series that `save` wrote."""
+        data, affine = load_image(path)
+        bvals, bvecs = np.loadtxt(beside(path, ".bval"), ndmin=1), np.loadtxt(beside(path, ".bvec"), ndmin=2)
+        return cls(data.reshape(*data.shape[:3], -1), affine, bvals, to_world(bvecs.T, fsl_axes(affine)))
+
+    def save(self, path: Path, sidecar: dict[str, Any], *, mrtrix_table: bool = False) -> None:
+        """Write the image, FSL's .bval and .bvec, the .json sidecar and, if asked, MRtrix's .b."""
+        _write_rows(beside(path, ".bval"), self.bvals[None])
+        _write_rows(beside(path, ".bvec"), from_world(self.gradients, fsl_axes(self.affine)).T)
+        if mrtrix_table:
+            _write_rows(beside(path, ".b"), np.c_[self.gradients, self.bvals])
+        save_image(path, self.data, self.affine, sidecar)
