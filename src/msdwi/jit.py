@@ -1,0 +1,5 @@
+"""Compiled kernels."""
+
+import numba
+
+kernel = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
