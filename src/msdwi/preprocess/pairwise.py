@@ -1,0 +1,149 @@
+"""Registration of two images that differ in contrast and shading.
+
+Within a patch a few voxels wide there are seldom more than two tissues, so one image is a linear function of the
+other, whose slope is negative where fluid is bright in one and dark in the other. The cost is the sum over patches of
+log(1 − ρ²), with ρ their correlation: minus the mutual information of two Gaussian variables. It is blind to shading,
+and gives little say to the patches in which the linear relation fails, as it does at the skull.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize
+
+from msdwi.preprocess.spline import BLURS, Blurred, level_steps
+from msdwi.preprocess.transforms import Grid, sensitivity
+
+PATCH = 4  # samples along each side
+FLAT_PATCH = 6  # the same within the slices of a thin slab
+MAX_POINTS = 200_000
+FLATNESS = 0.02  # of the median patch's variance: much flatter patches count for nothing
+SAMPLES_PER_OBSERVATION = 20  # neighbouring samples of a blurred image are not independent
+EXPECTED_MOTION = 0.03  # of the width: the prior that holds whatever the images leave open
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    transform: np.ndarray  # from positions in the target to positions in the moving image
+    similarity: float  # the mean of ρ² over the target's patches, at the last level
+
+
+def _patches(region: np.ndarray, grid: Grid, blur_mm: float) -> np.ndarray:
+    """Positions (patch, point, 3) that tile the region, thinned evenly if there are too many."""
+    steps = level_steps(grid, blur_mm)
+    sides = np.where(grid.thin, 1, FLAT_PATCH if grid.thin.any() else PATCH)
+    offsets = np.indices(sides).reshape(3, -1).T * steps
+    extent = (sides - 1) * steps + 1
+    strides = np.maximum(sides * steps // 2, 1)
+    starts = [
+        np.arange((room % stride) // 2, room + 1, stride)
+        for room, stride in zip(grid.shape - extent, strides, strict=True)
+    ]
+    corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 3)
+    corners = corners[region[tuple((corners + extent // 2).T)]]
+    chosen = np.sort(np.random.default_rng(0).permutation(len(corners))[: MAX_POINTS // len(offsets)])
+    return grid.positions(corners[chosen, None] + offsets)
+
+
+class _Cost:
+    """The cost at one level, over the points that both images cover at the starting transform."""
+
+    def __init__(self, target: Blurred, moving: Blurred, points: np.ndarray, start: np.ndarray) -> None:
+        weights = target.coverage(np.eye(4), points) * moving.coverage(start, points)
+        used = weights.mean(axis=1) > 0.2
+        self.moving, self.points, self.weights = moving, points[used], weights[used]
+        self.counts = self.weights.sum(axis=1)
+        self.target = self._centred(target.sample(np.eye(4), self.points)[0])
+        self.target_power = self._power(self.target) + self._floor(self.target)
+        self.floor = self._floor(self._centred(moving.sample(start, self.points)[0]))
+
+    def _centred(self, values: np.ndarray) -> np.ndarray:
+        return values - ((self.weights * values).sum(axis=1) / self.counts)[:, None]
+
+    def _power(self, values: np.ndarray) -> np.ndarray:
+        return np.einsum("pn,pn,pn->p", self.weights, values, values)
+
+    def _floor(self, values: np.ndarray) -> np.ndarray:
+        variances = self._power(values) / self.counts
+        typical = max(np.median(variances), 0.01 * variances.mean()) if variances.any() else 1.0
+        return FLATNESS * typical * self.counts
+
+    def _fit(self, transform: np.ndarray) -> tuple[np.ndarray, ...]:
+        values, slopes = self.moving.sample(transform, self.points)
+        values = self._centred(values)
+        power = self._power(values) + self.floor
+        cross = np.einsum("pn,pn,pn->p", self.weights, values, self.target)
+        return values, slopes, power, cross / power, cross**2 / (power * self.target_power)
+
+    def similarity(self, transform: np.ndarray) -> float:
+        """ρ², summed over the patches."""
+        return float(self._fit(transform)[-1].sum())
+
+    def __call__(self, transform: np.ndarray) -> tuple[float, np.ndarray]:
+        """The cost, and its derivative by the entries of `transform`."""
+        values, slopes, _, gain, shared = self._fit(transform)
+        observations = self.counts / SAMPLES_PER_OBSERVATION
+        scale = observations * gain / ((1 - shared) * self.target_power)
+        by_value = scale[:, None] * self.weights * (gain[:, None] * values - self.target)
+        forces = (by_value[..., None] * slopes).reshape(-1, 3)
+        derivative = np.zeros((4, 4))
+        derivative[:3] = np.linalg.solve(
+            transform[:3, :3].T, np.c_[forces.T @ self.points.reshape(-1, 3), forces.sum(0)]
+        )
+        return float(observations @ np.log1p(-shared)) / 2, derivative
+
+    def curvature(self, transform: np.ndarray, generators: np.ndarray) -> np.ndarray:
+        """The Gauss-Newton approximation to the second derivative along the generators."""
+        values, slopes, power, _, shared = self._fit(transform)
+        change = sensitivity(slopes, self.points, generators)
+        change -= (self.weights / self.counts[:, None])[:, None] @ change
+        change -= values[..., None] * ((self.weights * values / power[:, None])[:, None] @ change)
+        scale = self.counts / SAMPLES_PER_OBSERVATION * shared / ((1 - shared) * power)
+        rows = (change * np.sqrt(scale[:, None] * self.weights)[..., None]).reshape(-1, len(generators))
+        return rows.T @ rows
+
+
+def _minimise(cost: _Cost, start: np.ndarray, generators: np.ndarray, so_far: np.ndarray) -> np.ndarray:
+    """A step along the generators, which are scaled to one standard deviation of the prior, by preconditioned BFGS."""
+    curvature = cost.curvature(start, generators) + np.eye(len(generators))
+    whiten = np.linalg.inv(np.linalg.cholesky(curvature)).T
+
+    def objective(whitened: np.ndarray) -> tuple[float, np.ndarray]:
+        step = whiten @ whitened
+        logarithm = np.tensordot(step, generators, 1)
+        value, derivative = cost(start @ linalg.expm(logarithm))
+        by_logarithm = linalg.expm_frechet(logarithm.T, start.T @ derivative, compute_expm=False)
+        total = so_far + step
+        return value + total @ total / 2, whiten.T @ (np.tensordot(generators, by_logarithm, 2) + total)
+
+    options = {"gtol": 0.03, "ftol": 0, "maxfun": 40}
+    return whiten @ optimize.minimize(objective, 0 * so_far, jac=True, method="L-BFGS-B", options=options).x
+
+
+class Target:
+    """An image to which others are registered, within `region`."""
+
+    def __init__(self, volume: np.ndarray, grid: Grid, region: np.ndarray, blurs: Sequence[float] = BLURS) -> None:
+        self.grid = grid
+        self.levels = [
+            (blur_mm, Blurred(volume, grid, blur_mm), _patches(region, grid, blur_mm))
+            for blur_mm in np.multiply(blurs, grid.width_mm)
+        ]
+
+    def register(
+        self, volume: np.ndarray, grid: Grid, generators: np.ndarray, start: np.ndarray | None = None
+    ) -> Match:
+        """Find the transform start · exp(Σ θ generators) that lays `volume` over the target."""
+        transform = np.eye(4) if start is None else start
+        lever_mm = np.where(generators[:, :3, 3].any(axis=1), 1, self.grid.width_mm / 3)
+        generators = generators * (EXPECTED_MOTION * self.grid.width_mm / lever_mm)[:, None, None]
+        so_far, similarity = np.zeros(len(generators)), 0.0
+        for blur_mm, target, points in self.levels:
+            moving = Blurred(volume, grid, blur_mm)
+            cost = _Cost(target, moving, points, transform)
+            if len(cost.points) and len(generators):
+                step = _minimise(cost, transform, generators, so_far)
+                transform, so_far = transform @ linalg.expm(np.tensordot(step, generators, 1)), so_far + step
+            similarity = cost.similarity(transform) / max(len(points), 1)
+        return Match(transform, similarity)

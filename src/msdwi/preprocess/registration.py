@@ -1,0 +1,77 @@
+"""Each volume's transform from the first b=0 volume, by the model or by the paper's plain affine registration."""
+
+from collections.abc import Iterable
+from concurrent.futures import Executor
+
+import numpy as np
+
+from msdwi.gradients.shells import is_b0, shells
+from msdwi.preprocess.groupwise import align_shell
+from msdwi.preprocess.pairwise import Target
+from msdwi.preprocess.spline import resample
+from msdwi.preprocess.transforms import Grid, affine_generators, compose, decompose, model_generators, rigid_generators
+from msdwi.progress import track
+from msdwi.series import Series
+
+MIN_SPREAD = 0.15  # of a shell's directions along every axis, for its eddy currents to be extrapolated
+
+
+def groups(bvals: np.ndarray) -> dict[int, np.ndarray]:
+    """The volumes of like contrast by b-value: b=0, then the shells from the largest to the smallest."""
+    return {0: np.flatnonzero(is_b0(bvals))} | dict(sorted(shells(bvals).items(), key=lambda item: -len(item[1])))
+
+
+def encoding(series: Series) -> np.ndarray:
+    """The gradients, with those of a small b that stands for b=0 set to zero."""
+    return series.gradients * ~is_b0(series.bvals)[:, None]
+
+
+def undistort(volume: np.ndarray, grid: Grid, transform: np.ndarray) -> np.ndarray:
+    """Resample to the reference, and give back the intensity that stretching spread out."""
+    return resample(volume, grid, transform) * np.float32(np.linalg.det(transform))
+
+
+def _mean(volumes: Iterable[np.ndarray], count: int) -> np.ndarray:
+    return np.asarray(sum(volumes)) / count
+
+
+def register_model(series: Series, region: np.ndarray, phase_axis: int, pool: Executor) -> np.ndarray:
+    """Align each shell within itself, then anchor its mean to the nearest b-value that is already in place.
+
+    The anchor is rigid. The brain looks larger at b=0, where fluid is bright, and a free scale would believe it.
+    """
+    grid = Grid.of(series.data.shape, series.affine)
+    transforms = np.empty((len(series.bvals), 4, 4))
+    placed: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # each group's mean image, and the transform to it
+    gradients, by_b = encoding(series), groups(series.bvals)
+    for b, members in track(by_b.items(), "Registering", len(by_b)):
+        volumes = [series.data[..., member] for member in members]
+        within = align_shell(volumes, gradients[members], grid, region, phase_axis, pool)
+        mean = _mean(pool.map(undistort, volumes, [grid] * len(volumes), within), len(volumes))
+        if placed:
+            spread = np.linalg.eigvalsh(np.cov(gradients[members].T, bias=True))[0]
+            generators = rigid_generators() if spread > MIN_SPREAD**2 else model_generators(phase_axis)
+            target, to_target = placed[min(placed, key=lambda other: abs(other - b))]
+            match = Target(target, grid, region).register(mean, grid, generators[grid.measurable(generators)])
+            anchor = match.transform @ to_target
+        else:
+            anchor = np.linalg.inv(within[0])
+        placed[b], transforms[members] = (mean, anchor), within @ anchor
+    transforms = compose(decompose(transforms, phase_axis), phase_axis)
+    transforms[by_b[0][0]] = np.eye(4)
+    return transforms
+
+
+def register_affine(series: Series, region: np.ndarray, pool: Executor) -> np.ndarray:
+    """Twelve free parameters for each volume against the first b=0, as FSL's eddy_correct has."""
+    grid, reference = Grid.of(series.data.shape, series.affine), np.argmax(is_b0(series.bvals))
+    target = Target(series.data[..., reference], grid, region)
+    generators = affine_generators()[grid.measurable(affine_generators())]
+
+    def register(volume: int) -> np.ndarray:
+        return (
+            np.eye(4) if volume == reference else target.register(series.data[..., volume], grid, generators).transform
+        )
+
+    count = len(series.bvals)
+    return np.array(list(track(pool.map(register, range(count)), "Registering", count)))

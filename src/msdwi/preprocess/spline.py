@@ -1,0 +1,149 @@
+"""Cubic B-spline images: blurred ones with derivatives for registration, and exact ones for resampling."""
+
+import numpy as np
+from scipy import ndimage
+
+from msdwi.jit import kernel
+from msdwi.preprocess.transforms import Grid
+
+BLURS = (1 / 32, 1 / 64, 1 / 128)  # the standard deviation at each level of a registration, as a share of the width
+EDGE_VOXELS = 1.5  # how far into an image its edge spoils the blur
+
+
+@kernel
+def _taps(position: float, size: int) -> tuple:
+    """The first of four padded coefficients, their weights and the weights' derivatives. The edge value continues."""
+    inside = min(max(position, 0.0), size - 4.0)
+    first = int(inside)
+    t = inside - first
+    s = 1 - t
+    weights = (s * s * s / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - s * s * (1 - s / 2), t * t * t / 6)
+    return first, weights, (-s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2)
+
+
+@kernel
+def _dot(row: np.ndarray, first: int, weights: tuple) -> float:
+    at = np.uint64(first)  # unsigned, so that no check for a negative index is compiled
+    one = np.uint64(1)
+    return (
+        row[at] * weights[0]
+        + row[at + one] * weights[1]
+        + row[at + one + one] * weights[2]
+        + row[at + one + one + one] * weights[3]
+    )
+
+
+@kernel
+def _place(row: np.ndarray, x: float, y: float, z: float) -> float:
+    return row[0] * x + row[1] * y + row[2] * z + row[3]
+
+
+@kernel
+def _sample(coefficients: np.ndarray, matrix: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values at matrix · points, and their derivatives by the points."""
+    values, slopes = np.empty(len(points)), np.empty((len(points), 3))
+    ni, nj, nk = coefficients.shape
+    flat = coefficients.ravel()
+    for n in range(len(points)):
+        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        i, wi, di = _taps(_place(matrix[0], x, y, z), ni)
+        j, wj, dj = _taps(_place(matrix[1], x, y, z), nj)
+        k, wk, dk = _taps(_place(matrix[2], x, y, z), nk)
+        value = by_i = by_j = by_k = 0.0
+        for a in range(4):
+            plane = plane_by_j = plane_by_k = 0.0
+            for b in range(4):
+                first = ((i + a) * nj + j + b) * nk + k
+                line = _dot(flat, first, wk)
+                plane += wj[b] * line
+                plane_by_j += dj[b] * line
+                plane_by_k += wj[b] * _dot(flat, first, dk)
+            value += wi[a] * plane
+            by_i += di[a] * plane
+            by_j += wi[a] * plane_by_j
+            by_k += wi[a] * plane_by_k
+        values[n] = value
+        for axis in range(3):
+            slopes[n, axis] = by_i * matrix[0, axis] + by_j * matrix[1, axis] + by_k * matrix[2, axis]
+    return values, slopes
+
+
+@kernel
+def _resample(coefficients: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None:
+    ni, nj, nk = coefficients.shape
+    flat = coefficients.ravel()
+    for x in range(out.shape[0]):
+        for y in range(out.shape[1]):
+            for z in range(out.shape[2]):
+                i, wi, _ = _taps(_place(matrix[0], x, y, z), ni)
+                j, wj, _ = _taps(_place(matrix[1], x, y, z), nj)
+                k, wk, _ = _taps(_place(matrix[2], x, y, z), nk)
+                value = 0.0
+                for a in range(4):
+                    plane = 0.0
+                    for b in range(4):
+                        plane += wj[b] * _dot(flat, ((i + a) * nj + j + b) * nk + k, wk)
+                    value += wi[a] * plane
+                out[x, y, z] = value
+
+
+def _pad(coefficients: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.pad(coefficients, (1, 2), mode="reflect"), np.float32)
+
+
+def resample(volume: np.ndarray, grid: Grid, transform: np.ndarray) -> np.ndarray:
+    """Interpolate `volume` at transform · x, for each voxel x of its grid. Beyond the edge, the edge value continues."""
+    if np.array_equal(transform, np.eye(4)):
+        return volume
+    out = np.empty(volume.shape, np.float32)
+    coefficients = ndimage.spline_filter(volume, 3, np.float32, mode="mirror")
+    _resample(_pad(coefficients), grid.to_voxel @ transform @ grid.to_mm, out)
+    return out
+
+
+def level_steps(grid: Grid, blur_mm: float) -> np.ndarray:
+    """How many voxels apart the samples of a blurred image may lie. A slab keeps its slices."""
+    return np.clip(blur_mm // grid.voxel_mm, 1, np.maximum(grid.shape // 8, 1)).astype(int)
+
+
+class Blurred:
+    """A volume under a Gaussian blur, as a smooth function of position.
+
+    The spline approximates its samples instead of passing through them. Its noise then hardly depends on the position
+    within a voxel, which would otherwise push a registration away from whole-voxel shifts.
+    """
+
+    def __init__(self, volume: np.ndarray, grid: Grid, blur_mm: float) -> None:
+        steps = level_steps(grid, blur_mm)
+        starts = (grid.shape - 1) % steps // 2
+        variances = np.minimum(blur_mm / grid.voxel_mm, grid.shape / 8) ** 2 - steps**2 / 3  # less the spline's own
+        for axis in range(3):
+            if variances[axis] > 0.1:
+                volume = ndimage.gaussian_filter1d(volume, variances[axis] ** 0.5, axis, mode="nearest", truncate=3)
+            volume = volume[(slice(None),) * axis + (slice(starts[axis], None, steps[axis]),)]
+        self._coefficients = _pad(volume)
+        self._last = np.array(volume.shape) - 1
+        self._thin = grid.thin
+        self._to_sample = grid.to_voxel
+        self._to_sample[:3, 3] -= starts
+        self._to_sample[:3] /= steps[:, None]
+
+    def sample(self, transform: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values at transform · points, and their derivatives by the points, per mm."""
+        values, slopes = _sample(self._coefficients, self._to_sample @ transform, points.reshape(-1, 3))
+        return values.reshape(points.shape[:-1]), slopes.reshape(points.shape)
+
+    def _depths(self, transform: np.ndarray, points: np.ndarray) -> list[np.ndarray]:
+        """Along each axis, how many samples inside the outermost one transform · points lies."""
+        rows = zip((self._to_sample @ transform)[:3], self._last / 2, strict=True)
+        return [half - np.abs(points @ row[:3] + (row[3] - half)) for row, half in rows]
+
+    def in_view(self, transform: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return np.min(self._depths(transform, points), axis=0) > -0.5
+
+    def coverage(self, transform: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """1 where transform · points is well inside the image, falling to 0 at its edge."""
+        covered = np.ones(points.shape[:-1])
+        for depth, thin in zip(self._depths(transform, points), self._thin, strict=True):
+            covered *= np.clip(depth + 1 if thin else depth / EDGE_VOXELS, 0, 1)
+        return covered
