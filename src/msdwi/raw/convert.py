@@ -1,0 +1,216 @@
+"""The convert stage: a raw file to whitened, compressed, ghost-corrected k-space, one file a slice.
+
+The readouts' headers are indexed and checked first. Each slice's brightest volume then fixes its virtual coils, and
+one pass over the file, an image at a time, writes the rest.
+"""
+
+import logging
+import math
+import shutil
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from msdwi.errors import InputError
+from msdwi.files import atomic, write_json
+from msdwi.layout import ScanPaths
+from msdwi.progress import track
+from msdwi.raw.coils import Whitening, compression, covariance, whitening
+from msdwi.raw.ghost import MAX_ERROR_RAD, Ghost, from_data
+from msdwi.raw.lines import LARGEST_SAMPLE, LineReader, checked_samples
+from msdwi.raw.plan import Plan, make_plan, open_source
+from msdwi.raw.source import Source
+from msdwi.raw.store import MANIFEST, Store
+from msdwi.scan import Scan
+from msdwi.settings.convert import ConvertSettings
+
+LEAST_KEPT = 0.98  # of the signal's energy, below which compression gets a warning
+log = logging.getLogger(__name__)
+
+
+def stored_coils(coils: int, settings: ConvertSettings) -> int:
+    return min(settings.virtual_coils or coils, coils)
+
+
+def kspace_bytes(scan: Scan, settings: ConvertSettings) -> int:
+    """The size of the converted k-space, with room for a calibration scan or given maps."""
+    lines = scan.volumes * scan.averages * int(scan.sampling.sum()) + scan.sampling.shape[1]
+    return 8 * scan.shape[2] * stored_coils(scan.coils, settings) * lines * scan.shape[0]
+
+
+def _check_disk(folder: Path, needed: int) -> None:
+    free = shutil.disk_usage(folder).free
+    if free < needed:
+        raise InputError(
+            folder.parent,
+            f"has {free / 1e9:.2f} GB free but the converted k-space needs {needed / 1e9:.2f} GB; "
+            "free some space or choose another results folder",
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Slice:
+    """What all images of a slice share."""
+
+    coils: np.ndarray | None  # (virtual coil, coil)
+    ghost: Ghost  # of the brightest volume
+    energies: np.ndarray  # of the coil combinations, strongest first
+    row_energy: np.ndarray  # (acquired row,)
+
+
+class _Conversion:
+    def __init__(self, source: Source, plan: Plan, settings: ConvertSettings) -> None:
+        self.source, self.plan, self.reader = source, plan, LineReader(source, plan)
+        self.method = plan.ghost_correction
+        self.assumptions: list[str] = []
+        self.warnings: list[str] = []
+        self.white, self.noise_std = self._measure_noise()
+        self.coils = stored_coils(len(self.white.matrix) if self.white else plan.scan.coils, settings)
+        self.brightest = self._brightest_volume()
+
+    def _measure_noise(self) -> tuple[Whitening | None, float | None]:
+        found = self.source.noise(self.plan.readouts, self.plan.scan.coils)
+        if found is None:
+            return None, None
+        noise, noise_dwell_us = found
+        if not abs(noise).max(initial=0) < LARGEST_SAMPLE:
+            raise InputError(self.source.path, "has non-finite (NaN or infinite) samples in its noise scan")
+        line = self.plan.readouts[self.plan.images.flat[0]]
+        white = whitening(noise, min(self.plan.scan.shape[0] / line["samples"], 1))
+        if white is None:
+            self.warnings.append("The noise scan is empty or too short to use, so the coils are not whitened.")
+            return None, None
+        if (dead := self.plan.scan.coils - len(white.matrix)) > 0:
+            self.warnings.append(f"{dead} receive channels have no noise of their own, and are left out as dead.")
+        dwell_us = float(line["dwell_us"])
+        ratio = 1.0 if noise_dwell_us == dwell_us else noise_dwell_us / dwell_us if dwell_us > 0 else math.nan
+        if not 0 < ratio < math.inf:
+            self.assumptions.append(
+                "The noise scan's bandwidth is not recorded, so it whitens the coils but does not set the noise level."
+            )
+            return white, None
+        return white, white.std * math.sqrt(ratio) * self.plan.regridders.noise_gain
+
+    def _brightest_volume(self) -> int:
+        """A b=0 volume, found without the gradient table: it has the most signal and no phase between shots."""
+        images = self.plan.images[:, self.plan.images.shape[1] // 2, 0]
+        central = np.argsort(abs(self.plan.rows[images[0]] - self.plan.scan.sampling.shape[1] // 2))[:8]
+        norms = np.array([self._norm(image[central]) for image in images])
+        return int(np.argmax(norms >= 0.9 * norms.max()))
+
+    def _norm(self, numbers: np.ndarray) -> float:
+        return float(np.linalg.norm(checked_samples(self.source, self.plan.readouts, numbers)))
+
+    def prepare(self, index: int) -> _Slice:
+        numbers = self.plan.images[self.brightest, index, 0]
+        lines = self.reader.columns(numbers, None)
+        coils, energies = self.white.matrix if self.white else None, np.zeros(self.coils)
+        white = np.eye(self.plan.scan.coils) if coils is None else coils
+        if self.coils < len(white):
+            coils, energies = compression(covariance(lines), white, self.coils)
+        coils = None if coils is None else coils.astype(np.complex64)
+        ghost = None if self.method != "none" else Ghost()
+        if self.method == "navigators":
+            ghost = self.reader.navigator_fit(numbers, coils)
+            ghost = ghost or self.reader.navigator_fit(self.plan.images[:, index].ravel(), coils)
+        if ghost is None:
+            ghost = from_data(
+                lines if coils is None else coils @ lines, self.plan.rows[numbers], self.plan.odd[numbers]
+            )
+        pairs = lines.view(np.float32).reshape(len(lines), -1)
+        return _Slice(coils, ghost, energies, np.vecdot(pairs, pairs).astype(float))
+
+    def lines(self, numbers: np.ndarray, shared: _Slice) -> np.ndarray:
+        """An image's corrected lines. Its own navigators follow drift, unless they are too weak."""
+        own = self.reader.navigator_fit(numbers, shared.coils) if self.method == "navigators" else None
+        trusted = own is not None and own.error_rad <= max(MAX_ERROR_RAD, shared.ghost.error_rad)
+        return self.reader.kspace(numbers, shared.coils, own if own and trusted else shared.ghost)
+
+    def write_calibration(self, store: Store, index: int, shared: _Slice) -> None:
+        if self.plan.calibration:
+            numbers = self.plan.calibration[index]
+            kspace = np.zeros((self.coils, self.plan.scan.sampling.shape[1], self.reader.nx), np.complex64)
+            kspace[:, self.plan.rows[numbers]] = self.lines(numbers, shared)
+            np.save(store.path("calibration", index), kspace)
+        maps = self.source.maps(int(self.plan.readouts["slice"][self.plan.images[0, index, 0, 0]]))
+        if maps is not None:
+            maps = maps if shared.coils is None else np.tensordot(shared.coils, maps, 1)
+            norm = np.linalg.norm(maps, axis=0)
+            np.save(store.path("maps", index), (maps / np.where(norm > 0, norm, 1)).astype(np.complex64))
+
+    def review(self, slices: list[_Slice]) -> None:
+        """Warn of what only the samples can show."""
+        energies = np.sum([shared.energies for shared in slices], axis=0)
+        if (kept := energies[: self.coils].sum()) < LEAST_KEPT * energies.sum():
+            self.warnings.append(
+                f"{self.coils} virtual coils keep only {kept / energies.sum():.1%} of the signal's energy; "
+                "raise convert.virtual_coils."
+            )
+        row_energy = np.sum([shared.row_energy for shared in slices], axis=0)
+        if not row_energy.any():
+            raise InputError(self.source.path, "holds only zeros")
+        numbers, rows = self.plan.images[0, 0, 0], self.plan.scan.sampling.shape[1]
+        peak = numbers[row_energy.argmax()]
+        away = abs(self.plan.rows[peak] - rows // 2)
+        if (
+            away > max(3, rows // 32, np.diff(self.plan.rows[numbers]).max())
+            and row_energy.max() > 3 * row_energy.min()
+        ):
+            self.warnings.append(
+                f"The signal peaks at line {self.plan.readouts['line'][peak]} (counted from 0), {away} rows from the "
+                "stated centre of k-space. If the centre is wrong, set convert.centre_line."
+            )
+
+
+def _start_file(path: Path, shape: tuple[int, ...]) -> int:
+    """Write the header of a .npy file; returns where its samples begin."""
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<c8", "fortran_order": False, "shape": shape})
+        return file.tell()
+
+
+def _write(conversion: _Conversion, store: Store) -> None:
+    images = conversion.plan.images
+    volumes, count, averages, rows = images.shape
+    slices = []
+    for index in track(range(count), "Finding virtual coils", count):
+        slices.append(conversion.prepare(index))
+        conversion.write_calibration(store, index, slices[index])
+        start = _start_file(store.path("kspace", index), (volumes, averages, store.coils, rows, store.scan.shape[0]))
+    conversion.review(slices)
+    in_file_order = np.transpose(np.unravel_index(images.min(-1).argsort(axis=None), images.shape[:3])).tolist()
+    for volume, index, average in track(in_file_order, "Converting", len(in_file_order)):
+        lines = conversion.lines(images[volume, index, average], slices[index])
+        with store.path("kspace", index).open("r+b") as file:
+            file.seek(start + (volume * averages + average) * lines.nbytes)
+            file.write(lines.data)
+
+
+def convert(source: Path, folder: Path, settings: ConvertSettings) -> Store:
+    """Convert the raw file `source` into `folder`, which appears whole or not at all."""
+    with closing(open_source(source, settings)) as opened, atomic(folder) as scratch:
+        plan = make_plan(opened, opened.index(), settings)
+        scratch.mkdir()
+        _check_disk(scratch, kspace_bytes(plan.scan, settings))
+        conversion = _Conversion(opened, plan, settings)
+        store = Store(scratch, plan.scan, conversion.coils, conversion.noise_std)
+        _write(conversion, store)
+        scan = replace(
+            plan.scan,
+            assumptions=(*plan.scan.assumptions, *conversion.assumptions),
+            warnings=(*plan.scan.warnings, *conversion.warnings),
+        )
+        store = replace(store, folder=folder, scan=scan)
+        write_json(scratch / MANIFEST, store.manifest())
+    for warning in conversion.warnings:
+        log.warning("%s", warning)
+    return store
+
+
+def convert_stage(paths: ScanPaths, source: Path, settings: ConvertSettings) -> None:
+    """Convert raw data to k-space, one file a slice."""
+    store = convert(source, paths.kspace, settings)
+    write_json(paths.conversion, store.manifest())
+    log.info("Converted %d slices of %d volumes to %d coils", store.scan.shape[2], store.scan.volumes, store.coils)

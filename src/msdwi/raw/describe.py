@@ -1,0 +1,101 @@
+"""The inspect stage: what an input holds, and every reason to refuse it that can be found quickly."""
+
+import logging
+from contextlib import closing, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from msdwi.errors import InputError
+from msdwi.gradients.resolve import resolve_table
+from msdwi.gradients.shells import is_b0
+from msdwi.layout import ScanPaths
+from msdwi.raw.formats import identify
+from msdwi.raw.lines import checked_samples
+from msdwi.raw.plan import Plan, make_plan, open_source
+from msdwi.raw.source import COUNTERS, Kind, Source
+from msdwi.scan import Description
+from msdwi.settings.convert import ConvertSettings
+from msdwi.settings.gradients import GradientSettings
+
+HEAD_READOUTS = 60_000  # a scan with more than this is judged by its first volumes, if the rest can only repeat them
+CHECKED_BYTES = 64 << 20  # of samples, spread over the scan
+log = logging.getLogger(__name__)
+
+
+def _plan_from_head(source: Source, head: np.ndarray, settings: ConvertSettings) -> Plan | None:
+    """The plan of a scan that is stored volume by volume and is as long as its header says; else None."""
+    protocol, imaging = source.protocol, np.flatnonzero(head["kind"] == Kind.IMAGE)
+    varying = [name for name in COUNTERS if len(imaging) and np.ptp(head[name][imaging])]
+    counter = settings.volume_counter or protocol.volume_counter or next(iter(varying), "repetition")
+    steps = np.diff(head[counter][imaging].astype(int))
+    ends = imaging[np.flatnonzero(steps)] + 1
+    volumes = protocol.counts.get(counter, 0)
+    if len(ends) < 3 or steps.min() < 0 or np.ptp(np.diff(ends)) or volumes <= len(ends):
+        return None
+    if not source.ends_after(int(ends[0]), int(ends[1] - ends[0]), volumes - 1):
+        return None
+    protocol.counts[counter] = len(ends)
+    with suppress(InputError):  # the whole index gives the truer message
+        plan = make_plan(source, head[: ends[-1]], replace(settings, salvage=False))
+        if plan.numbering.counter == counter:
+            return replace(plan, scan=replace(plan.scan, volumes=volumes))
+    return None
+
+
+def quick_plan(source: Source, settings: ConvertSettings) -> Plan:
+    head = source.index(HEAD_READOUTS)
+    if len(head) != HEAD_READOUTS:
+        return make_plan(source, head, settings)
+    return _plan_from_head(source, head, settings) or make_plan(source, source.index(), settings)
+
+
+def _check_samples(source: Source, plan: Plan) -> None:
+    images = plan.images.reshape(-1, plan.images.shape[-1])
+    images = images[images.min(1).argsort()]
+    image_bytes = 8 * images.shape[1] * plan.scan.coils * int(plan.readouts["samples"][images[0, 0]])
+    count = np.clip(CHECKED_BYTES // image_bytes, 1, len(images))
+    for image in images[np.linspace(0, len(images) - 1, count).round().astype(int)]:
+        checked_samples(source, plan.readouts, image)
+
+
+def describe(
+    source: Path, convert: ConvertSettings, gradients: GradientSettings, bval: Path | None, bvec: Path | None
+) -> Description:
+    """Describe raw data or a NIfTI series, with its gradient table."""
+    if identify(source) == "nifti":
+        from msdwi.raw.nifti import describe_nifti
+
+        return resolve_table(source, describe_nifti(source), None, bval, bvec, gradients)
+    with closing(open_source(source, convert)) as opened:
+        plan = quick_plan(opened, convert)
+        _check_samples(opened, plan)
+    table, first = opened.protocol.table, plan.numbering.first
+    if table is not None and len(table[0]) >= first + plan.scan.volumes:  # entry n belongs to counter value n
+        table = table[0][first:], table[1][first:]
+    description = resolve_table(source, plan.scan, table, bval, bvec, gradients, allow_longer=convert.salvage)
+    if plan.calibration_volume is not None and not is_b0(description.bvals)[plan.calibration_volume]:
+        raise InputError(
+            source,
+            f"has more lines in volume {plan.calibration_volume} than in others, and it is not a b=0 volume; "
+            "all weighted volumes must share one sampling",
+        )
+    return description
+
+
+def inspect_stage(
+    paths: ScanPaths,
+    source: Path,
+    bval: Path | None,
+    bvec: Path | None,
+    convert: ConvertSettings,
+    gradients: GradientSettings,
+) -> None:
+    """Check an input and record what it holds."""
+    description = describe(source, convert, gradients, bval, bvec)
+    for assumption in description.scan.assumptions:
+        log.info("%s", assumption)
+    for warning in description.scan.warnings:
+        log.warning("%s", warning)
+    description.save(paths.description)

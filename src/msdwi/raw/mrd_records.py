@@ -1,0 +1,139 @@
+"""Headers and samples of an ISMRMRD dataset, through h5py or straight from the file.
+
+h5py cannot read a record's header without its samples, and copies the samples several times. On disk, though, a
+record is its header and two references into HDF5's global heap, whose layout is part of the HDF5 file format:
+
+    reference    element count (4 bytes), collection address (8), object number (4)
+    collection   "GCOL", version and padding (4), size (8), then objects
+    object       number (2), reference count and padding (6), size (8), then the bytes, padded to a multiple of 8
+"""
+
+import os
+import struct
+from collections.abc import Iterator
+from itertools import groupby
+from typing import Any
+
+import h5py
+import numpy as np
+
+REFERENCE = np.dtype([("count", "<u4"), ("address", "<u8"), ("number", "<u4")])
+COLLECTION, OBJECT = struct.Struct("<4s4xQ"), struct.Struct("<H6xQ")
+BLOCK_BYTES = 32 << 20
+
+
+class Records:
+    """Any dataset that h5py can read."""
+
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        self.dataset = dataset
+
+    def headers(self, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Blocks of the first `count` headers, with the number of floats that each record holds."""
+        start, step = 0, 16
+        while start < count:
+            block = self.dataset[start : min(start + step, count)]  # reading the header field alone leaks the samples
+            floats = np.array([len(samples) for samples in block["data"]])
+            yield block["head"].copy(), floats
+            start += len(block)
+            step = int(np.clip(BLOCK_BYTES // (4 * floats.max() + 1), 1, 2 * step))
+
+    def read(self, numbers: np.ndarray, out: np.ndarray) -> None:
+        order = np.argsort(numbers)
+        for place, samples in zip(order, self.dataset[numbers[order]]["data"], strict=True):
+            out[place] = samples.astype(np.float32, copy=False).view(np.complex64).reshape(out.shape[1:])
+
+
+class HeapRecords(Records):
+    """An unfiltered, little-endian dataset, read without HDF5's conversions."""
+
+    def __init__(self, dataset: h5py.Dataset, descriptor: int) -> None:
+        super().__init__(dataset)
+        self.descriptor, self.size = descriptor, os.fstat(descriptor).st_size
+        stored = dataset.id.get_type()
+        offsets = [stored.get_member_offset(stored.get_member_index(name)) for name in (b"head", b"data")]
+        layout: Any = {"names": ["head", "data"], "formats": [dataset.dtype["head"], REFERENCE], "offsets": offsets}
+        self.record = np.dtype(layout | {"itemsize": stored.get_size()})
+        self.references = np.zeros(len(dataset), REFERENCE)
+
+    @staticmethod
+    def suits(dataset: h5py.Dataset) -> bool:
+        file, layout = dataset.file.id.get_create_plist(), dataset.id.get_create_plist()
+        return (
+            hasattr(os, "preadv")
+            and hasattr(dataset.id, "chunk_iter")
+            and (file.get_sizes(), file.get_userblock()) == ((8, 8), 0)
+            and layout.get_layout() in (h5py.h5d.CHUNKED, h5py.h5d.CONTIGUOUS)
+            and layout.get_nfilters() == layout.get_external_count() == 0
+            and h5py.check_vlen_dtype(dataset.dtype["data"]) == np.dtype("<f4")
+        )
+
+    def _extents(self, count: int) -> list[tuple[int, int]]:
+        """The address and record count of each stored run, in order, as far as the file has them."""
+        step = (self.dataset.chunks or (4096,))[0]
+        addresses: dict[int, int] = {}
+
+        def note(chunk: Any) -> bool | None:
+            addresses[chunk.chunk_offset[0]] = chunk.byte_offset
+            return chunk.chunk_offset[0] + step >= count or None
+
+        if self.dataset.chunks:
+            try:
+                self.dataset.id.chunk_iter(note)
+            except (OSError, RuntimeError):
+                if self.size >= self.dataset.file.id.get_filesize():  # else the chunk index was cut off with the file
+                    raise
+        elif (base := self.dataset.id.get_offset()) is not None:
+            addresses = {start: base + start * self.record.itemsize for start in range(0, count, step)}
+        extents = []
+        for start in range(0, count, step):
+            if start not in addresses:
+                break
+            extents.append((addresses[start], min(step, count - start)))
+        return extents
+
+    def headers(self, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """As for `Records`, but the blocks end early where the file does."""
+        size, start, batch = self.record.itemsize, 0, max(8192 // (self.dataset.chunks or (4096,))[0], 1)
+        extents = self._extents(count)
+        for first in range(0, len(extents), batch):
+            runs = extents[first : first + batch]
+            parts = []
+            for address, records in runs:
+                parts.append(os.pread(self.descriptor, records * size, address))
+                if len(parts[-1]) < records * size:
+                    break
+            stored = b"".join(parts)
+            block = np.frombuffer(stored, self.record, len(stored) // size)
+            ends = block["data"]["address"] + 4 * block["data"]["count"].astype(np.uint64)
+            block = block[np.logical_and.accumulate(ends + COLLECTION.size + OBJECT.size <= self.size)]
+            self.references[start : start + len(block)] = block["data"]
+            start += len(block)
+            yield block["head"], block["data"]["count"]
+            if len(block) < sum(records for _, records in runs):
+                return
+
+    def _objects(self, address: int) -> dict[int, tuple[int, int]]:
+        """The file offset and size of each object in a collection; none if there is no collection there."""
+        start = os.pread(self.descriptor, 64, address).ljust(64, b"\0")
+        magic, size = COLLECTION.unpack_from(start)
+        objects, offset = {}, COLLECTION.size
+        while magic == b"GCOL" and offset + OBJECT.size <= min(size, self.size - address):
+            inside = offset + OBJECT.size <= len(start)
+            head = start[offset:] if inside else os.pread(self.descriptor, OBJECT.size, address + offset)
+            number, length = OBJECT.unpack_from(head)
+            if number == 0:  # the free space, which comes last
+                break
+            objects[number] = (address + offset + OBJECT.size, length)
+            offset += OBJECT.size + (length + 7) // 8 * 8
+        return objects
+
+    def read(self, numbers: np.ndarray, out: np.ndarray) -> None:
+        size = out[0].nbytes
+        wanted = enumerate(self.references[numbers].tolist())
+        for address, group in groupby(wanted, key=lambda item: item[1][1]):
+            objects = self._objects(address)
+            for place, (_, _, number) in group:
+                offset, length = objects.get(number, (0, -1))
+                if length != size or os.preadv(self.descriptor, [out[place]], offset) != size:
+                    super().read(numbers[place : place + 1], out[place : place + 1])

@@ -1,0 +1,186 @@
+"""From a readout's samples to image columns: reversal, discarded samples, ramp regridding and oversampling.
+
+Columns are kept in FFT order (x = 0, 1, …, -2, -1) and every shift is a phase ramp, so no data are rolled or flipped.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from msdwi.errors import InputError
+from msdwi.raw.geometry import Grid
+from msdwi.raw.source import SHAPE_FIELDS, Encoding, Ramp, Source, check_limit
+
+
+def columns(nx: int) -> np.ndarray:
+    """Each column's distance from the centre in voxels, in FFT order."""
+    return (np.arange(nx) + nx // 2) % nx - nx // 2
+
+
+def centring(nx: int) -> np.ndarray:
+    """The phase on the columns that makes their plain FFT a k-space line with its centre at nx // 2."""
+    return np.exp(2j * np.pi * (nx // 2) * columns(nx) / nx)
+
+
+@dataclass(frozen=True, eq=False)
+class Even:
+    """Evenly spaced samples, by one FFT."""
+
+    kept: slice
+    length: int  # of the oversampled grid
+    reverse: bool
+    phase: np.ndarray  # (x,)
+
+    @property
+    def noise_gain(self) -> float:
+        return float(np.sqrt((self.kept.stop - self.kept.start) / self.length))
+
+    def __call__(self, samples: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
+        """Write the columns of `samples` (..., sample), which are overwritten, times `phase` (x,)."""
+        transform = fft.fft if self.reverse else fft.ifft
+        wide = transform(
+            samples[..., self.kept], self.length, norm="forward" if not self.reverse else None, overwrite_x=True
+        )
+        phase = (self.phase * phase).astype(np.complex64)
+        half = (len(phase) + 1) // 2
+        np.multiply(wide[..., :half], phase[:half], out=out[..., :half])
+        np.multiply(wide[..., half - len(phase) :], phase[half:], out=out[..., half:])
+
+
+@dataclass(frozen=True, eq=False)
+class Uneven:
+    """Samples at any kx, by least squares."""
+
+    kept: slice
+    matrix: np.ndarray  # (kept sample, x)
+
+    @property
+    def noise_gain(self) -> float:
+        return float(np.linalg.norm(self.matrix) / np.sqrt(self.matrix.shape[1]))
+
+    def __call__(self, samples: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
+        lines = samples.reshape(-1, samples.shape[-1])[:, self.kept]
+        np.multiply((lines @ self.matrix).reshape(out.shape), phase.astype(np.complex64), out=out)
+
+
+def gradient_area(ramp: Ramp, times_us: np.ndarray) -> np.ndarray:
+    """The integral of a readout gradient of unit height from its start."""
+    rising = np.clip(times_us / ramp.up_us, 0, 1)
+    falling = np.clip((times_us - ramp.up_us - ramp.flat_us) / ramp.down_us, 0, 1)
+    if ramp.sinusoidal:
+        up, down = (1 - np.cos(np.pi / 2 * rising)) * 2 / np.pi, np.sin(np.pi / 2 * falling) * 2 / np.pi
+    else:
+        up, down = rising**2 / 2, falling - falling**2 / 2
+    return ramp.up_us * up + np.clip(times_us - ramp.up_us, 0, ramp.flat_us) + ramp.down_us * down
+
+
+def least_squares(kx: np.ndarray, nx: int) -> np.ndarray:
+    """The matrix (sample, x) that inverts sampling at `kx`, in cycles a voxel.
+
+    The fit spans the widest field of view that the sample spacing supports, so what lies outside the image does not
+    fold into it.
+    """
+    width = int(np.clip(1 / abs(np.diff(kx)).max() + 1e-6, nx, 2 * nx))
+    forward = np.exp(-2j * np.pi * np.outer(kx, columns(width))) / np.sqrt(len(kx))
+    inverse = np.linalg.solve(forward.conj().T @ forward + 1e-3 * np.eye(width), forward.conj().T)
+    return inverse[columns(nx)].T
+
+
+class Regridders:
+    """The transform for each kind of readout in a scan, built when first asked for."""
+
+    def __init__(self, source: Source, readouts: np.ndarray, images: np.ndarray, grid: Grid) -> None:
+        self.source, self.readouts, self.grid = source, readouts, grid
+        key = np.zeros(len(readouts), np.int64)
+        for name in SHAPE_FIELDS:
+            if np.ptp(readouts[name].astype(np.uint16)):
+                key = np.unique(key << 16 | readouts[name], return_inverse=True)[1]
+        _, self.examples, self.shapes = np.unique(key, return_index=True, return_inverse=True)
+        self.built: dict[int, Even | Uneven] = {}
+        lines = images[0, 0, 0]
+        self.forward = readouts[lines[np.argmin(readouts["reverse"][lines])]]
+        self.off_centre_mm = 0.0
+        main = self.of(self.shapes[lines[0]])
+        self.ramp_sampled = isinstance(main, Uneven)
+        self.noise_gain = main.noise_gain
+        if isinstance(main, Even) and main.noise_gain**2 < 0.95:
+            source.protocol.warnings.append(
+                f"The readouts cover {main.noise_gain**2:.0%} of kx. The rest is filled with zeros, which blurs the "
+                "image along the readout."
+            )
+
+    def of(self, shape: int) -> Even | Uneven:
+        if shape not in self.built:
+            self.built[shape] = self._build(self.readouts[self.examples[shape]])
+        return self.built[shape]
+
+    def _kept(self, line: np.void) -> slice:
+        kept = slice(int(line["discard_pre"]), int(line["samples"]) - int(line["discard_post"]))
+        if kept.stop - kept.start < 4:
+            raise InputError(self.source.path, "has readouts with almost no samples left after the discarded ones")
+        return kept
+
+    def _centre(self, line: np.void) -> int:
+        """The stored sample at kx = 0. Writers count a reversed line's centre before flipping it, or after."""
+        kept, count, stated = self._kept(line), int(line["samples"]), int(line["centre_sample"])
+        middle = (kept.stop - kept.start) // 2
+        if stated in (0, kept.start + middle):
+            return kept.stop - 1 - middle if line["reverse"] else kept.start + middle
+        if not kept.start < stated < kept.stop:
+            raise InputError(self.source.path, f"has readouts whose centre, sample {stated}, lies outside their data")
+        return count - 1 - stated if line["reverse"] and stated == self.forward["centre_sample"] else stated
+
+    def _oversampled_length(self, line: np.void, encoding: Encoding) -> int:
+        """The readout's field of view in voxels. Some headers leave the oversampling out, so count the samples."""
+        if line["encoding"] == self.forward["encoding"]:
+            line = self.forward
+        kept, centre = self._kept(line), self._centre(line)
+        span = max(2 * (centre - kept.start), 2 * (kept.stop - centre) - 1, kept.stop - kept.start)
+        ratio = span / encoding.encoded.matrix[0]
+        factor = 1 if ratio < 1.2 else round(ratio) if abs(ratio - round(ratio)) < 0.2 else ratio
+        length = round(factor * encoding.encoded.fov_mm[0] / self.grid.voxel_mm[0])
+        check_limit(self.source.path, "samples in a readout", length)
+        if length < self.grid.nx:
+            raise InputError(self.source.path, "has readouts with a smaller field of view than the image's")
+        return length
+
+    def _ramp_positions(self, ramp: Ramp, count: int) -> np.ndarray | None:
+        """Each sample's kx as a share of the sampled range; None if all lie on the flat top."""
+        total_us, window_us = ramp.up_us + ramp.flat_us + ramp.down_us, count * ramp.dwell_us
+        delay_us = (total_us - window_us) / 2 if ramp.delay_us is None else ramp.delay_us
+        fits = window_us > 0 and delay_us > -ramp.dwell_us and delay_us + window_us < total_us + 2 * ramp.dwell_us
+        if not (fits and ramp.flat_us >= 0 and ramp.down_us > 0):
+            raise InputError(
+                self.source.path,
+                f"has ramp times that do not fit its readouts: {count} samples of {ramp.dwell_us:g} µs from "
+                f"{delay_us:g} µs into a gradient of {total_us:g} µs",
+            )
+        if delay_us >= ramp.up_us and delay_us + window_us <= ramp.up_us + ramp.flat_us + ramp.dwell_us / 2:
+            return None
+        start, stop, whole = gradient_area(ramp, np.array([delay_us, delay_us + window_us, total_us]))
+        return (gradient_area(ramp, delay_us + (np.arange(count) + 0.5) * ramp.dwell_us) - whole / 2) / (stop - start)
+
+    def positions(self, line: np.void) -> np.ndarray | None:
+        """The kx of an unevenly sampled readout's samples, in cycles a voxel and in the order stored."""
+        encoding, count = self.source.protocol.encodings[line["encoding"]], int(line["samples"])
+        shares = self._ramp_positions(encoding.ramp, count) if encoding.ramp else None
+        if encoding.trajectory and len(encoding.trajectory) == count:
+            given = np.array(encoding.trajectory)
+            span = np.ptp(given) + (given[1] - given[0] + given[-1] - given[-2]) / 2
+            shares = (given - (given[0] + given[-1]) / 2) / span
+        if shares is None:
+            return None
+        kx = shares * self.grid.voxel_mm[0] * encoding.encoded.matrix[0] / encoding.encoded.fov_mm[0]
+        return -kx if line["reverse"] else kx
+
+    def _build(self, line: np.void) -> Even | Uneven:
+        kept, nx, reverse = self._kept(line), self.grid.nx, bool(line["reverse"])
+        if (kx := self.positions(line)) is not None:
+            return Uneven(kept, least_squares(kx[kept], nx).astype(np.complex64))
+        length = self._oversampled_length(line, self.source.protocol.encodings[line["encoding"]])
+        centre = self._centre(line)
+        start = centre - ((length - 1) // 2 if reverse else length // 2)
+        kept = slice(max(kept.start, start), min(kept.stop, start + length))
+        turns = (centre - kept.start) * columns(nx) / length
+        return Even(kept, length, reverse, np.exp((2j if reverse else -2j) * np.pi * turns) / np.sqrt(length))

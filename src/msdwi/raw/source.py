@@ -1,0 +1,142 @@
+"""What every raw format is reduced to: a protocol, an index of readouts, and their samples on request."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from enum import IntEnum
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+
+from msdwi.errors import InputError
+from msdwi.settings.convert import Counter
+
+COUNTERS: tuple[str, ...] = get_args(Counter)
+LIMITS = {
+    "readouts": 6_000_000,
+    "samples in a readout": 8192,
+    "voxels along an in-plane axis": 1024,
+    "coils": 256,
+    "slices": 1024,
+    "volumes": 4096,
+    "averages": 64,
+    "shots": 32,
+}
+
+
+class Kind(IntEnum):
+    IGNORED = 0
+    NOISE = 1
+    NAVIGATOR = 2
+    CALIBRATION = 3
+    IMAGE = 4
+
+
+SHAPE_FIELDS = ["samples", "centre_sample", "discard_pre", "discard_post", "encoding", "reverse"]
+READOUT = np.dtype(
+    [
+        ("kind", "u1"),
+        ("calibrates", "?"),  # an image line that is a calibration line too
+        ("reverse", "?"),  # stored in time order, from high kx to low
+        *[(name, "u2") for name in ("samples", "centre_sample", "discard_pre", "discard_post", "encoding", "coils")],
+        *[(name, "u2") for name in ("line", "centre_line", "partition", "slice", *COUNTERS)],
+        ("dwell_us", "f4"),  # 0 where unknown
+        ("position", "f4", 3),  # of the slice's centre, LPS mm
+        ("axes", "f4", (3, 3)),  # rows: the read, phase and slice directions, LPS
+    ]
+)
+
+
+def check_limit(path: Path, what: str, count: int) -> None:
+    if count > LIMITS[what]:
+        raise InputError(path, f"has {count} {what}; the limit is {LIMITS[what]}")
+
+
+def refuse_acquisition(path: Path, what: str) -> InputError:
+    return InputError(path, f"holds {what} data; msdwi reconstructs only single-band 2-D Cartesian or EPI scans")
+
+
+@dataclass(frozen=True)
+class Ramp:
+    """A readout gradient that is sampled while it rises and falls."""
+
+    up_us: float
+    flat_us: float
+    down_us: float
+    delay_us: float | None  # from the start of the ramp to the start of sampling; None centres the sampling
+    dwell_us: float
+    sinusoidal: bool = False
+
+
+@dataclass(frozen=True)
+class Space:
+    matrix: tuple[int, int]  # read, phase
+    fov_mm: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Encoding:
+    encoded: Space
+    recon: Space
+    thickness_mm: float
+    ramp: Ramp | None = None
+    trajectory: tuple[float, ...] | None = None  # kx of a forward readout's samples, in any unit, if uneven
+
+
+@dataclass
+class Protocol:
+    """What a file's header says. Readers and the planner add to `assumptions` and `warnings`."""
+
+    encodings: list[Encoding]
+    epi: bool
+    counts: dict[str, int] = field(default_factory=dict)  # how many values the header announces for each counter
+    volume_counter: str | None = None
+    shots_in_segment: bool = False  # the reader vouches that `segment` is the shot
+    table: tuple[np.ndarray, np.ndarray] | None = None  # b-values and world RAS gradients
+    timing: dict[str, float | None] = field(default_factory=dict)  # the optional numbers of a `Scan`
+    assumptions: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Source(ABC):
+    """An open raw file. A readout's number is its place in the index, which is the order of acquisition."""
+
+    format: str
+    path: Path
+    protocol: Protocol
+    has_maps = False
+
+    @abstractmethod
+    def index(self, limit: int | None = None) -> np.ndarray:
+        """`READOUT` records for the whole scan, or for at least its first `limit` readouts."""
+
+    @abstractmethod
+    def read(self, numbers: np.ndarray, out: np.ndarray) -> None:
+        """Fill `out`, complex64 (readout, coil, sample), with indexed readouts of one size."""
+
+    @abstractmethod
+    def ends_after(self, start: int, period: int, repeats: int) -> bool:
+        """Whether the file's size fits `repeats` runs like the `period` indexed readouts from `start`, and no more."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def samples(self, readouts: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        first = readouts[numbers[0]]
+        out = np.empty((len(numbers), first["coils"], first["samples"]), np.complex64)
+        self.read(numbers, out)
+        return out
+
+    def noise(self, readouts: np.ndarray, coils: int) -> tuple[np.ndarray, float] | None:
+        """Noise readouts (readout, coil, sample) and their dwell time in µs, NaN where it is not recorded."""
+        numbers = np.flatnonzero((readouts["kind"] == Kind.NOISE) & (readouts["coils"] == coils))[:512]
+        if not len(numbers):
+            return None
+        first, found = readouts[numbers[0]], readouts[numbers]
+        numbers = numbers[(found["samples"] == first["samples"]) & (found["dwell_us"] == first["dwell_us"])]
+        kept = slice(first["discard_pre"], max(int(first["samples"]) - int(first["discard_post"]), 0))
+        return self.samples(readouts, numbers)[..., kept], float(first["dwell_us"])
+
+    def maps(self, slice_counter: int) -> np.ndarray | None:
+        """Coil maps (coil, y, x) that came with the data."""
+        return None

@@ -1,0 +1,36 @@
+"""The `convert` section."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from msdwi.settings.base import setting
+
+Counter = Literal[
+    "repetition", "set", "contrast", "phase", "average", "segment",
+    "user_0", "user_1", "user_2", "user_3", "user_4", "user_5", "user_6", "user_7",
+]  # fmt: skip
+
+
+@dataclass(frozen=True)
+class ConvertSettings:
+    shots: int | None = setting(
+        None, "The number of interleaved shots acquired for an image; null works it out from the data.", minimum=1
+    )
+    virtual_coils: int | None = setting(
+        16, "Compress each slice to at most this many coils; 0 or null keeps them all.", minimum=0
+    )
+    ghost_correction: Literal["auto", "navigators", "data", "none"] = setting(
+        "auto", "Where the odd/even echo phase comes from; auto uses navigators if there are any, else the data."
+    )
+    salvage: bool = setting(False, "Keep an aborted scan up to its last whole volume instead of refusing it.")
+    volume_counter: Counter | None = setting(
+        None, "The counter that numbers the volumes, by its ISMRMRD name; null takes it from the header or the data."
+    )
+    centre_line: int | None = setting(
+        None, "The value of the line counter at the centre of k-space; null takes it from the file.", minimum=0
+    )
+    twix_measurement: int | None = setting(
+        None, "The measurement of a Siemens twix file to read, counted from 1; null reads the last.", minimum=1
+    )
+    flip_read: bool = setting(False, "The image runs against the file's read direction: mirror it in world space.")
+    flip_phase: bool = setting(False, "The image runs against the file's phase direction: mirror it in world space.")
