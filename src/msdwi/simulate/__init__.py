@@ -1,0 +1,1 @@
+"""A simulated multi-shot diffusion scan of a brain, with its ground truth."""

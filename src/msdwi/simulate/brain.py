@@ -1,0 +1,73 @@
+"""The brain on its 1 mm grid: tissue, fibres and the signal that they give."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import ndimage
+
+from msdwi.gradients.frames import unit
+from msdwi.simulate.bundles import bundle_fields
+from msdwi.simulate.tissue import AIR, WHITE, tissue_maps
+
+B0_SIGNAL = np.array([1.35, 1.0, 2.6])  # grey, white, fluid: proton density and T2 weighting
+GREY_DIFFUSIVITY = (1.0e-3, 0.72e-3)  # mm²/s, along and across the radial direction
+BUNDLE_DIFFUSIVITY = (1.65e-3, 0.30e-3)
+FAN_DIFFUSIVITY = (1.3e-3, 0.48e-3)  # lower anisotropy stands for dispersion
+FLUID_DIFFUSIVITY = 3.0e-3
+BUNDLE_SLOTS = 3  # the most bundles that cross in one voxel
+RESPONSE_STEPS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Brain:
+    """Fibre population 0 is the fan, which is radial in the cortex; the others are bundles."""
+
+    tissue: np.ndarray  # float32 (x, y, z, 4): see `tissue_maps`
+    voxels: np.ndarray  # (voxel,), rising flat indices of the grid points in and just around the brain
+    directions: np.ndarray  # float32 (voxel, population, 3), unit vectors
+    shares: np.ndarray  # float32 (voxel, population) of the white matter, summing to 1
+
+
+def responses(bvalue: float) -> np.ndarray:
+    """The signal of grey matter, the fan, a bundle and fluid (rows) against cos² of the angle to the gradient."""
+    cos2 = np.linspace(0, 1, RESPONSE_STEPS + 1)
+    along, across = np.array([GREY_DIFFUSIVITY, FAN_DIFFUSIVITY, BUNDLE_DIFFUSIVITY, (FLUID_DIFFUSIVITY,) * 2]).T
+    decay = np.exp(-bvalue * (across[:, None] + np.outer(along - across, cos2)))
+    return (B0_SIGNAL[[0, 1, 1, 2], None] * decay).astype(np.float32)
+
+
+def _fan(tissue: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """Directions down the gradient of blurred white matter.
+
+    On a gyral blade's mid-plane the walls cancel, which leaves the way to the crown; towards either wall the
+    gradient bends into the cortex, which it crosses radially.
+    """
+    white = np.ascontiguousarray(tissue[..., WHITE])
+    near, far = (ndimage.gaussian_filter(white, sigma_mm, truncate=3) for sigma_mm in (1.5, 5.0))
+    depth = ndimage.uniform_filter(ndimage.uniform_filter(far, 15), 15)
+    near_slope, far_slope = (
+        np.stack([slope.ravel()[voxels] for slope in np.gradient(potential)], -1)
+        for potential in (near, far + 2 * depth)
+    )
+    in_cortex = (1 - near.ravel()[voxels, None]) ** 2
+    return unit(2 * in_cortex * near_slope + far_slope + np.float32(1e-9))
+
+
+@cache
+def brain() -> Brain:
+    """The one simulated subject. It does not depend on the seed."""
+    tissue = tissue_maps()
+    voxels = np.flatnonzero(tissue[..., AIR] < 0.99)
+    row_of = np.full(tissue[..., AIR].size, -1, np.int32)
+    row_of[voxels] = np.arange(len(voxels))
+    directions = np.zeros((len(voxels), 1 + BUNDLE_SLOTS, 3), np.float32)
+    shares = np.zeros(directions.shape[:2], np.float32)
+    directions[:, 0] = _fan(tissue, voxels)
+    for index, weights, along in bundle_fields():
+        rows = row_of[index]
+        weakest = 1 + shares[rows, 1:].argmin(1)
+        wins = (rows >= 0) & (weights > shares[rows, weakest])
+        shares[rows[wins], weakest[wins]], directions[rows[wins], weakest[wins]] = weights[wins], along[wins]
+    shares[:, 0] = (1 - shares.sum(1)).clip(0)
+    return Brain(tissue, voxels, directions, shares / shares.sum(1, keepdims=True))

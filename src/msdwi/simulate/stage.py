@@ -1,0 +1,30 @@
+"""The workflow's simulation stages."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+from msdwi.settings.simulate import SimulateSettings
+from msdwi.simulate.images import simulate_series
+from msdwi.simulate.protocol import PRESETS, Protocol
+from msdwi.simulate.rawfile import write_scan
+
+log = logging.getLogger(__name__)
+
+
+def chosen_protocol(settings: SimulateSettings) -> Protocol:
+    preset = PRESETS[settings.preset]
+    return replace(preset, slices=settings.slices or preset.slices, directions=settings.directions or preset.directions)
+
+
+def simulate_stage(folder: Path, settings: SimulateSettings) -> None:
+    """Simulate a multi-shot scan: scan.h5, and its ground truth in truth/."""
+    protocol = chosen_protocol(settings)
+    log.info("Simulating %d x %d x %d voxels, %d volumes, %d coils", *protocol.shape, protocol.volumes, protocol.coils)
+    write_scan(protocol, folder / "scan.h5", settings.seed)
+
+
+def single_shot_stage(folder: Path, settings: SimulateSettings) -> None:
+    """Simulate the same brain at 2 mm, single-shot: singleshot.nii.gz with its .bval, .bvec and .json."""
+    series, _ = simulate_series(chosen_protocol(settings).single_shot_twin(), settings.seed + 1)
+    series.save(folder / "singleshot.nii.gz", {"PhaseEncodingDirection": "j", "Simulated": True})
