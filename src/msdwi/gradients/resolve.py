@@ -1,0 +1,114 @@
+"""Choosing a scan's gradient table among those at hand, and bringing it to world RAS."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from msdwi.errors import InputError
+from msdwi.gradients.formats import read_bvals, read_tables
+from msdwi.gradients.frames import LPS_AXES, to_world
+from msdwi.gradients.locate import BVAL_SUFFIXES, first_beside, tables_beside
+from msdwi.gradients.orientation import axes_matrix, table_frame
+from msdwi.gradients.shells import B0_THRESHOLD, is_b0
+from msdwi.gradients.weighting import Notes, check_bvals, check_length, read_weighting, same_bvals, unit_directions
+from msdwi.scan import Description, Scan
+from msdwi.settings.gradients import GradientSettings
+
+AGREEMENT_DEG = 3.0
+Weighting = tuple[np.ndarray, np.ndarray]  # b-values, and directions in world RAS
+
+
+def _choose_files(
+    source: Path, bval: Path | None, bvec: Path | None, volumes: int, settings: GradientSettings, notes: Notes
+) -> tuple[Path | None, Path | None]:
+    """Named files win. A .bval that was only found is used if the directions come without b-values."""
+    found = tables_beside(source)
+    for named, other in zip((bval, bvec), found, strict=True):
+        if named and other and named.resolve() != other.resolve():
+            notes.assumptions.append(f"{named} was used, as asked, and not {other.name}, which lies beside the scan.")
+    bvec = bvec or found[1]
+    if bval is None and bvec is not None:
+        table = read_tables(bvec, volumes)[0]
+        if table.bvals is None and not (table.is_vendor_block and settings.b_max):
+            bval = first_beside(bvec, BVAL_SUFFIXES) or found[0]
+        return bval, bvec
+    return bval or found[0], bvec
+
+
+def _disagreement(used: Weighting, other: Weighting, volumes: int) -> str | None:
+    if len(other[0]) < volumes:
+        return f"which has only {len(other[0])} entries"
+    (bvals, gradients), (other_bvals, other_gradients) = ((b[:volumes], g[:volumes]) for b, g in (used, other))
+    if not same_bvals(bvals, other_bvals):
+        return "whose b-values differ"
+    cosines = abs((gradients * other_gradients).sum(1))[~is_b0(bvals) & ~is_b0(other_bvals)]
+    angle = np.degrees(np.arccos(np.nan_to_num(cosines).min(initial=1)))
+    return f"whose directions differ by up to {angle:.0f}°" if angle > AGREEMENT_DEG else None
+
+
+def _without_directions(source: Path, bval: Path | None, volumes: int) -> np.ndarray:
+    """The b-values of a scan that needs no directions."""
+    if bval is None and volumes > 1:
+        cause = f"has {volumes} volumes but no gradient table"
+        raise InputError(source, f"{cause}; put .bval and .bvec files of the same name beside it, or name them")
+    bvals = np.zeros(1) if bval is None else check_bvals(bval, read_bvals(bval))
+    if not is_b0(bvals[:volumes]).all():
+        raise InputError(bval or source, "gives b-values, but the directions are missing; give a bvec file too")
+    return bvals
+
+
+def resolve_table(
+    source: Path,
+    scan: Scan,
+    header_table: Weighting | None,
+    bval: Path | None,
+    bvec: Path | None,
+    settings: GradientSettings,
+    *,
+    allow_longer: bool = False,
+) -> Description:
+    """The scan with its table: from the named files, else from those beside `source`, else from its header.
+
+    `bvec` may be in any supported format. `allow_longer` cuts the table of an aborted scan to the volumes it has.
+    """
+    notes, volumes, reorder = Notes(), scan.volumes, axes_matrix(settings.axes)
+    bval, bvec = _choose_files(source, bval, bvec, volumes, settings, notes)
+    if bvec is not None:
+        table = read_weighting(bval, bvec, volumes, settings, notes, allow_longer=allow_longer)
+        assert table.bvals is not None
+        bvals, vectors, frame = table.bvals, table.vectors, table_frame(bvec, table, scan, settings, notes)
+    elif header_table is not None:
+        bvals = check_bvals(bval or source, read_bvals(bval) if bval else np.asarray(header_table[0], float))
+        vectors, frame = np.asarray(header_table[1], float) * np.diag(LPS_AXES), LPS_AXES
+        check_length(source, len(vectors), volumes, allow_longer)
+        if settings.frame != "auto" or settings.reference:
+            notes.warnings.append("The directions are the header's, so gradients.frame and reference were not used.")
+    else:
+        bvals = _without_directions(source, bval, volumes)
+        vectors, frame = np.zeros((len(bvals), 3)), np.eye(3)
+        if bval is None:
+            notes.assumptions.append("The scan has one volume and no gradient table, so it was taken as a b=0 image.")
+
+    origin = bval or bvec or source
+    check_length(origin, len(bvals), volumes, allow_longer)
+    if len(bvals) > volumes:
+        notes.assumptions.append(
+            f"The scan's {volumes} volumes were taken to be the first of the table's {len(bvals)}."
+        )
+    bvals = bvals[:volumes]
+    gradients = to_world(unit_directions(bvec or source, bvals, vectors[:volumes]), frame @ reorder)
+    if not is_b0(bvals).any():
+        raise InputError(origin, f"the gradient table has no b=0 volume (b ≤ {B0_THRESHOLD:g}); the scan needs one")
+    if is_b0(bvals).all() and np.ptp(bvals) > 0:
+        notes.warnings.append(f"No b-value exceeds {bvals.max():g}, so all volumes count as b=0. The unit is s/mm².")
+    if header_table is not None and (bval or bvec):
+        used = f"The gradient table in {' and '.join(path.name for path in (bval, bvec) if path)} was used"
+        if difference := _disagreement((bvals, gradients), header_table, volumes):
+            notes.warnings.append(f"{used} in place of the one in the scan's header, {difference}.")
+        else:
+            notes.assumptions.append(f"{used}; the one in the scan's header agrees with it.")
+    scan = replace(
+        scan, assumptions=(*scan.assumptions, *notes.assumptions), warnings=(*scan.warnings, *notes.warnings)
+    )
+    return Description(scan, bvals, gradients)
