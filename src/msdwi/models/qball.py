@@ -1,0 +1,46 @@
+"""Q-ball ODFs, plain or with constant solid angle, by DIPY's models."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from dipy.reconst.shm import CsaOdfModel, QballModel, convert_sh_descoteaux_tournier
+
+from msdwi.models.peaks import PEAKS, find_peaks
+from msdwi.models.requirements import Shell, coefficient_count, qball_shell
+from msdwi.models.voxels import attenuations, empty_map, shell_table
+from msdwi.series import Series
+from msdwi.settings.fit import FitSettings
+
+UNIT_INTEGRAL = 0.5 / np.sqrt(np.pi)  # the first coefficient of a function that integrates to one
+
+
+@dataclass(frozen=True, eq=False)
+class QballMaps:
+    """Maps on the series' grid, in world RAS, zero where nothing was fitted."""
+
+    odf: np.ndarray  # (i, j, k, coefficient), in MRtrix's basis; each ODF integrates to one
+    gfa: np.ndarray
+    peaks: np.ndarray  # (i, j, k, 9): three vectors as long as the ODF is there, strongest first, or zero
+    fitted: np.ndarray  # bool: the mask without its unusable voxels
+    shell: Shell  # its `order` is the ODF's
+
+
+def fit_qball(series: Series, mask: np.ndarray, settings: FitSettings) -> QballMaps:
+    shell = qball_shell(series.bvals, series.gradients, settings)
+    with warnings.catch_warnings():  # DIPY's models offer only the basis that DIPY deprecates
+        warnings.filterwarnings("ignore", "The legacy descoteaux07", PendingDeprecationWarning)
+        model = (CsaOdfModel if settings.odf == "csa" else QballModel)(
+            shell_table(series, shell), shell.order, smooth=settings.smoothing, assume_normed=True
+        )
+    odf, gfa, peaks = empty_map(mask, coefficient_count(shell.order)), empty_map(mask), empty_map(mask, 3 * PEAKS)
+    fitted = np.zeros(mask.shape, bool)
+    for where, signal in attenuations(series, mask, shell, "Q-ball fit"):
+        harmonics = convert_sh_descoteaux_tournier(model.fit(signal).shm_coeff)
+        positive = harmonics[:, 0] > 0  # uneven directions and a wild sample can leave nothing to normalise by
+        where, harmonics = tuple(index[positive] for index in where), harmonics[positive]
+        harmonics *= UNIT_INTEGRAL / harmonics[:, :1]
+        odf[where], fitted[where] = harmonics, True
+        gfa[where] = np.linalg.norm(harmonics[:, 1:], axis=1) / np.linalg.norm(harmonics, axis=1)
+        peaks[where] = find_peaks(harmonics, settings.peak_threshold, settings.peak_separation_deg)
+    return QballMaps(odf, gfa, peaks, fitted, shell)

@@ -1,0 +1,58 @@
+"""The diffusion tensor, by weighted linear least squares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dipy.reconst import dti
+
+from msdwi.models.requirements import Shell, tensor_shell
+from msdwi.models.voxels import attenuations, empty_map, shell_table
+from msdwi.series import Series
+from msdwi.settings.fit import FitSettings
+
+MRTRIX_ELEMENTS = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])  # rows and columns of xx yy zz xy xz yz
+MIN_WEIGHT = 1e-8  # of a voxel's largest; it keeps the normal equations regular whatever the samples
+
+
+@dataclass(frozen=True, eq=False)
+class TensorMaps:
+    """Maps on the series' grid, in world RAS and mm²/s, zero where nothing was fitted."""
+
+    fa: np.ndarray
+    md: np.ndarray
+    ad: np.ndarray
+    rd: np.ndarray
+    v1: np.ndarray  # (i, j, k, 3), unit vectors
+    colorfa: np.ndarray  # (i, j, k, 3), FA × |v1|
+    diffusivity: np.ndarray  # (i, j, k, 6), xx yy zz xy xz yz
+    fitted: np.ndarray  # bool: the mask without its unusable voxels
+    shell: Shell
+
+
+def weighted_fit(design: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """DIPY's WLS estimate, by normal equations for all voxels at once instead of a pseudo-inverse for each.
+
+    The weights are the squared signals that an unweighted fit predicts. Returns (voxel, 3, 3).
+    """
+    scale = np.linalg.norm(design, axis=0)
+    design, log_signal, size = design / scale, np.log(signal), design.shape[1]
+    predicted = log_signal @ np.linalg.pinv(design).T @ design.T
+    weights = np.exp(2 * (predicted - predicted.max(1, keepdims=True))).clip(MIN_WEIGHT)
+    normal = weights @ (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
+    solution = np.linalg.solve(normal.reshape(-1, size, size), ((weights * log_signal) @ design)[..., None])
+    return dti.from_lower_triangular(solution[..., 0] / scale)
+
+
+def fit_tensor(series: Series, mask: np.ndarray, settings: FitSettings | None = None) -> TensorMaps:
+    """Fit the b=0 volumes and one shell. Negative eigenvalues become zero, as in DIPY."""
+    shell = tensor_shell(series.bvals, series.gradients, settings or FitSettings())
+    design = dti.design_matrix(shell_table(series, shell))
+    fa, md, ad, rd = (empty_map(mask) for _ in range(4))
+    v1, diffusivity, fitted = empty_map(mask, 3), empty_map(mask, 6), np.zeros(mask.shape, bool)
+    for where, signal in attenuations(series, mask, shell, "Tensor fit"):
+        values, vectors = dti.decompose_tensor(weighted_fit(design, signal))
+        fa[where], md[where] = dti.fractional_anisotropy(values), dti.mean_diffusivity(values)
+        ad[where], rd[where] = dti.axial_diffusivity(values), dti.radial_diffusivity(values)
+        v1[where], fitted[where] = vectors[..., 0], True
+        diffusivity[where] = ((vectors * values[:, None]) @ vectors.mT)[:, *MRTRIX_ELEMENTS]
+    return TensorMaps(fa, md, ad, rd, v1, fa[..., None] * abs(v1), diffusivity, fitted, shell)
