@@ -1,0 +1,125 @@
+"""How well fibre directions follow the anatomy, for any turn or mirroring of the gradient table.
+
+A voxel is more like its neighbours along its fibre than across it. Summing d dᵀ over the directions d to the
+neighbours, weighted by how alike their tensors are, gives a matrix L that points along the bundle and does not depend
+on the table's frame. A table transformed by an orthogonal R turns the fibre's matrix F = v vᵀ into R F Rᵀ. So the
+covariance of L and F over the brain, measured once, scores every R: the score is their correlation. Means are removed
+for each direction and each voxel, so that the voxel shape, the noise and the slab's outline favour no table.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from msdwi.gradients.frames import unit, voxel_axes
+from msdwi.gradients.shells import is_b0
+from msdwi.models.requirements import tensor_shell
+from msdwi.series import Series
+from msdwi.settings.fit import FitSettings
+
+CELLS = 100  # across the field of view; finer voxels are averaged, for speed and against noise
+BLOCKS = 16  # across the field of view; blocks count as independent samples
+REACH = 2.3  # cells, to the furthest neighbour
+MIN_CORRELATION = 0.5  # between adjacent slices, over that within them; below this the slices are not neighbours
+
+
+@dataclass(frozen=True, eq=False)
+class Continuity:
+    moments: np.ndarray  # (block, 3, 3, 3, 3): each block's share of the correlation of L_ab with F_cd, in world RAS
+    across_slices: bool  # whether neighbours in other slices could be used
+
+    def shares(self, transforms: np.ndarray) -> np.ndarray:
+        """(transform, block), which sum to the scores of the tables R g, for `transforms` R of shape (n, 3, 3)."""
+        products = np.einsum("nac,nbd->nabcd", transforms, transforms)
+        return products.reshape(-1, 81) @ self.moments.reshape(-1, 81).T
+
+
+def _binned(image: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    cells = np.array(image.shape) // factors
+    parts = [
+        image[tuple(slice(start, count * step, step) for start, count, step in zip(at, cells, factors, strict=True))]
+        for at in np.ndindex(*factors)
+    ]
+    return np.mean(parts, axis=0, dtype=np.float32)
+
+
+def _traceless(tensors: np.ndarray) -> np.ndarray:
+    return tensors - np.einsum("...aa", tensors)[..., None, None] * np.eye(3, dtype=tensors.dtype) / 3
+
+
+def _anisotropy(series: Series, mask: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The traceless part of each cell's tensor over the tensor's norm, which is as long as FA, and where it is known."""
+    shell = tensor_shell(series.bvals, series.gradients, FitSettings())
+    inside = _binned(mask, factors) > 0.5
+    unweighted = np.mean(
+        [_binned(series.data[..., v], factors)[inside] for v in np.flatnonzero(is_b0(series.bvals))], 0
+    )
+    signal = np.transpose([_binned(series.data[..., volume], factors)[inside] for volume in shell.volumes])
+    known = np.isfinite(signal).all(1) & np.isfinite(unweighted) & (unweighted > 0) & (signal.max(1) > 0)
+    inside[inside] = known
+    signal = np.maximum(signal[known], 0.02 * signal[known].max(1, keepdims=True))
+    gradients = series.gradients[shell.volumes]
+    design = series.bvals[shell.volumes, None] * np.einsum("va,vb->vab", gradients, gradients).reshape(-1, 9)
+    tensors = (np.log(unweighted[known, None] / signal) @ np.linalg.pinv(design, 1e-8).T).reshape(-1, 3, 3)
+    field = np.zeros((*inside.shape, 3, 3), np.float32)
+    field[inside] = _traceless(tensors) / np.linalg.norm(tensors, axis=(1, 2), keepdims=True).clip(1e-9)
+    return field, inside
+
+
+def _linked_axes(field: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """The axes along which adjacent cells are alike: not that of a single slice, nor of slices far apart."""
+    centred = (field - field[inside].mean(0)) * inside[..., None, None]
+    correlations = np.zeros(3)
+    for axis in range(3):
+        values, known = np.moveaxis(centred, axis, 0), np.moveaxis(inside, axis, 0)
+        pairs = known[1:] & known[:-1]
+        first, second = values[1:][pairs], values[:-1][pairs]
+        correlations[axis] = np.vdot(first, second) / max(float(np.linalg.norm(first) * np.linalg.norm(second)), 1e-9)
+    return correlations > MIN_CORRELATION * correlations.clip(0).max()
+
+
+def _likeness(field: np.ndarray, inside: np.ndarray, offsets: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """L for each cell inside, (cell, 9)."""
+    margin = int(REACH)
+    numbers = np.full(inside.shape, -1)
+    numbers[inside] = np.arange(inside.sum())
+    numbers = np.pad(numbers, margin, constant_values=-1)
+    cells, tensors = np.argwhere(inside) + margin, field[inside].reshape(-1, 9)
+    sizes = np.linalg.norm(tensors, axis=1)
+    alike, present = np.zeros((len(offsets), len(cells)), np.float32), np.zeros((len(offsets), len(cells)), bool)
+    for index, offset in enumerate(offsets):
+        others = numbers[tuple((cells + offset).T)]
+        present[index] = there = others >= 0
+        if there.any():
+            distance = np.linalg.norm(tensors - tensors[others], axis=1) / (sizes + sizes[others] + 1e-3)
+            alike[index] = distance[there].mean() - distance
+    alike -= (alike * present).sum(0) / present.sum(0).clip(1)
+    likeness = (alike * present).T @ np.einsum("na,nb->nab", directions, directions).reshape(-1, 9).astype(np.float32)
+    strength = np.linalg.norm(likeness, axis=1, keepdims=True)
+    return likeness / (strength + strength.mean()).clip(1e-9)
+
+
+def measure_continuity(series: Series, mask: np.ndarray) -> Continuity:
+    shape = np.array(mask.shape)
+    view_mm = (shape * series.voxel_mm).max()
+    factors = np.clip(np.rint(view_mm / CELLS / series.voxel_mm), 1, np.maximum(shape // 4, 1)).astype(int)
+    field, inside = _anisotropy(series, mask, factors)
+    if not inside.any():
+        return Continuity(np.zeros((0, 3, 3, 3, 3)), False)
+    cell_mm, linked = series.voxel_mm * factors, _linked_axes(field, inside)
+    offsets = np.array(list(product(*(range(-int(REACH) * on, int(REACH) * on + 1) for on in linked.tolist()))))
+    near = (np.linalg.norm(offsets * cell_mm, axis=1) <= REACH * np.median(cell_mm)) | (abs(offsets).max(1) == 1)
+    offsets = offsets[near & offsets.any(1)]
+    likeness = _likeness(field, inside, offsets, unit((offsets * cell_mm) @ voxel_axes(series.affine).T))
+
+    tensors = field[inside].astype(float)
+    fibre, weight = np.linalg.eigh(tensors)[1][..., -1], np.linalg.norm(tensors, axis=(1, 2))[:, None]
+    fibres = np.einsum("na,nb->nab", fibre, fibre).reshape(-1, 9)
+    fibres = weight * (fibres - (weight * fibres).sum(0) / max(weight.sum(), 1e-9))
+    fibres /= max(float(np.linalg.norm(likeness) * np.linalg.norm(fibres)), 1e-9)
+
+    block = np.maximum(view_mm / BLOCKS / cell_mm, 2 * REACH * np.median(cell_mm) / cell_mm)
+    blocks = np.unique((np.argwhere(inside) // block) @ [1 << 32, 1 << 16, 1], return_inverse=True)[1]
+    moments = [[np.bincount(blocks, along * pointing) for pointing in fibres.T] for along in likeness.T]
+    return Continuity(np.moveaxis(np.array(moments), -1, 0).reshape(-1, 3, 3, 3, 3), bool(linked.all()))
