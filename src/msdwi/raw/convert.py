@@ -69,6 +69,8 @@ class _Conversion:
         self.white, self.noise_std = self._measure_noise()
         self.coils = stored_coils(len(self.white.matrix) if self.white else plan.scan.coils, settings)
         self.brightest = self._brightest_volume()
+        if plan.regridders.ramp_sampled:
+            self._choose_demodulation()
 
     def _measure_noise(self) -> tuple[Whitening | None, float | None]:
         found = self.source.noise(self.plan.readouts, self.plan.scan.coils)
@@ -99,6 +101,23 @@ class _Conversion:
         central = np.argsort(abs(self.plan.rows[images[0]] - self.plan.scan.sampling.shape[1] // 2))[:8]
         norms = np.array([self._norm(image[central]) for image in images])
         return int(np.argmax(norms >= 0.9 * norms.max()))
+
+    def _choose_demodulation(self) -> None:
+        """No header records it, so the maker's habit is followed unless another choice gives a sharper image."""
+        numbers = self.plan.images[self.brightest, self.plan.images.shape[1] // 2, 0]
+        expected, spread = self.source.protocol.demodulation, {}
+        for sign in (-1, 0, 1):
+            self.plan.regridders.set_demodulation(sign)
+            image = np.linalg.norm(np.fft.ifft(self.reader.columns(numbers, None), axis=0), axis=1)
+            spread[sign] = float(image.sum()) * (0.998 if sign == expected else 1)  # its energy is the same each time
+        best = min(spread, key=lambda sign: (spread[sign], sign != expected))
+        self.plan.regridders.set_demodulation(best)
+        if best != expected:
+            self.assumptions.append(
+                "Ramp samples are taken to carry "
+                + ("no phase", "the usual phase", "the phase of a reversed read direction")[best]
+                + " from the off-centre field of view, which gives the sharpest image."
+            )
 
     def _norm(self, numbers: np.ndarray) -> float:
         return float(np.linalg.norm(checked_samples(self.source, self.plan.readouts, numbers)))

@@ -14,7 +14,7 @@ import numpy as np
 from msdwi.errors import InputError
 from msdwi.raw.mrd_header import Header
 from msdwi.raw.mrd_records import HeapRecords, Records
-from msdwi.raw.source import COUNTERS, READOUT, Kind, Source, check_limit, refuse_acquisition
+from msdwi.raw.source import COUNTERS, READOUT, SALVAGE_ADVICE, Kind, Source, check_limit, refuse_acquisition
 
 # Flags, by their bit numbers counted from 1
 NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSE, PHASE_CORRECTION, DUMMY = 19, 20, 21, 22, 24, 27
@@ -30,7 +30,6 @@ HEAD_FIELDS = {
     "position": "position",
 }
 INDEX_FIELDS = {"line": "kspace_encode_step_1", "partition": "kspace_encode_step_2", "slice": "slice"}
-SALVAGE_ADVICE = "copy it again, or set convert.salvage to keep the whole volumes in it"
 
 
 def _readouts(head: np.ndarray) -> np.ndarray:
@@ -150,10 +149,11 @@ class MrdSource(Source):
             self._set_centre_lines(readouts, imaging)
             self._read_trajectory(imaging[np.argmin(readouts["reverse"][imaging])], int(first["encoding"]))
         if self.header.siemens:
+            self.protocol.demodulation = -1
             self.protocol.warnings.append(
-                "The image is taken to run along +read_dir and +phase_dir. For converted Siemens data that is "
-                "unconfirmed, and twixtools takes the opposite: compare one scan with the scanner's own images, and "
-                "set convert.flip_read and convert.flip_phase if it is turned by 180°."
+                "Check the orientation against the scanner's own images. The image is taken to run along read_dir and "
+                "phase_dir, but siemens_to_ismrmrd states both the other way round, which turns it by 180°. For files "
+                "from that converter set convert.flip_read and convert.flip_phase, or give msdwi the twix file."
             )
 
     def _set_centre_lines(self, readouts: np.ndarray, imaging: np.ndarray) -> None:

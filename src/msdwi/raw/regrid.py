@@ -100,7 +100,7 @@ class Regridders:
         self.built: dict[int, Even | Uneven] = {}
         lines = images[0, 0, 0]
         self.forward = readouts[lines[np.argmin(readouts["reverse"][lines])]]
-        self.off_centre_mm = 0.0
+        self.off_centre = 0.0  # voxels
         main = self.of(self.shapes[lines[0]])
         self.ramp_sampled = isinstance(main, Uneven)
         self.noise_gain = main.noise_gain
@@ -114,6 +114,16 @@ class Regridders:
         if shape not in self.built:
             self.built[shape] = self._build(self.readouts[self.examples[shape]])
         return self.built[shape]
+
+    def set_demodulation(self, sign: int) -> None:
+        """Say how ramp samples were demodulated for a field of view that is off centre along the readout.
+
+        A receiver that shifts the field of view by a constant frequency is right only on the flat top, and leaves a
+        phase on the ramps. `sign` is 1 for such a receiver, -1 if the image also runs against the stated read
+        direction, and 0 if no phase is left.
+        """
+        self.off_centre = sign * float(self.forward["position"] @ self.forward["axes"][0]) / self.grid.voxel_mm[0]
+        self.built.clear()
 
     def _kept(self, line: np.void) -> slice:
         kept = slice(int(line["discard_pre"]), int(line["samples"]) - int(line["discard_post"]))
@@ -177,7 +187,11 @@ class Regridders:
     def _build(self, line: np.void) -> Even | Uneven:
         kept, nx, reverse = self._kept(line), self.grid.nx, bool(line["reverse"])
         if (kx := self.positions(line)) is not None:
-            return Uneven(kept, least_squares(kx[kept], nx).astype(np.complex64))
+            middle = int(abs(kx).argmin())
+            steps = np.diff(kx)
+            flat_top_kx = kx[middle] + (np.arange(len(kx)) - middle) * steps[abs(steps).argmax()]
+            undo = np.exp(2j * np.pi * self.off_centre * (kx - flat_top_kx))
+            return Uneven(kept, (undo[kept, None] * least_squares(kx[kept], nx)).astype(np.complex64))
         length = self._oversampled_length(line, self.source.protocol.encodings[line["encoding"]])
         centre = self._centre(line)
         start = centre - ((length - 1) // 2 if reverse else length // 2)

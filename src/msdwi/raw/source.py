@@ -12,6 +12,7 @@ from msdwi.errors import InputError
 from msdwi.settings.convert import Counter
 
 COUNTERS: tuple[str, ...] = get_args(Counter)
+SALVAGE_ADVICE = "copy it again, or set convert.salvage to keep the whole volumes in it"
 LIMITS = {
     "readouts": 6_000_000,
     "samples in a readout": 8192,
@@ -92,6 +93,7 @@ class Protocol:
     counts: dict[str, int] = field(default_factory=dict)  # how many values the header announces for each counter
     volume_counter: str | None = None
     shots_in_segment: bool = False  # the reader vouches that `segment` is the shot
+    demodulation: int = 0  # what is expected of ramp samples off centre: see `Regridders.set_demodulation`
     table: tuple[np.ndarray, np.ndarray] | None = None  # b-values and world RAS gradients
     timing: dict[str, float | None] = field(default_factory=dict)  # the optional numbers of a `Scan`
     assumptions: list[str] = field(default_factory=list)
