@@ -12,8 +12,8 @@ from msdwi.simulate.tissue import AIR, WHITE, tissue_maps
 
 B0_SIGNAL = np.array([1.35, 1.0, 2.6])  # grey, white, fluid: proton density and T2 weighting
 GREY_DIFFUSIVITY = (1.0e-3, 0.72e-3)  # mm²/s, along and across the radial direction
-BUNDLE_DIFFUSIVITY = (1.65e-3, 0.30e-3)
-FAN_DIFFUSIVITY = (1.3e-3, 0.48e-3)  # lower anisotropy stands for dispersion
+BUNDLE_DIFFUSIVITY = (1.6e-3, 0.34e-3)
+FAN_DIFFUSIVITY = (1.35e-3, 0.44e-3)  # lower anisotropy stands for dispersion
 FLUID_DIFFUSIVITY = 3.0e-3
 BUNDLE_SLOTS = 3  # the most bundles that cross in one voxel
 RESPONSE_STEPS = 4096
@@ -23,7 +23,7 @@ RESPONSE_STEPS = 4096
 class Brain:
     """Fibre population 0 is the fan, which is radial in the cortex; the others are bundles."""
 
-    tissue: np.ndarray  # float32 (x, y, z, 4): see `tissue_maps`
+    tissue: np.ndarray  # float32 (z, y, x, 4): `tissue_maps`, transposed so that an axial slice is contiguous
     voxels: np.ndarray  # (voxel,), rising flat indices of the grid points in and just around the brain
     directions: np.ndarray  # float32 (voxel, population, 3), unit vectors
     shares: np.ndarray  # float32 (voxel, population) of the white matter, summing to 1
@@ -47,7 +47,7 @@ def _fan(tissue: np.ndarray, voxels: np.ndarray) -> np.ndarray:
     near, far = (ndimage.gaussian_filter(white, sigma_mm, truncate=3) for sigma_mm in (1.5, 5.0))
     depth = ndimage.uniform_filter(ndimage.uniform_filter(far, 15), 15)
     near_slope, far_slope = (
-        np.stack([slope.ravel()[voxels] for slope in np.gradient(potential)], -1)
+        np.stack([slope.ravel()[voxels] for slope in np.gradient(potential)[::-1]], -1)
         for potential in (near, far + 2 * depth)
     )
     in_cortex = (1 - near.ravel()[voxels, None]) ** 2
@@ -57,7 +57,7 @@ def _fan(tissue: np.ndarray, voxels: np.ndarray) -> np.ndarray:
 @cache
 def brain() -> Brain:
     """The one simulated subject. It does not depend on the seed."""
-    tissue = tissue_maps()
+    tissue = np.ascontiguousarray(tissue_maps().swapaxes(0, 2))
     voxels = np.flatnonzero(tissue[..., AIR] < 0.99)
     row_of = np.full(tissue[..., AIR].size, -1, np.int32)
     row_of[voxels] = np.arange(len(voxels))

@@ -30,7 +30,7 @@ BUNDLES = {
             [(0, -5, 26), (9, -5, 29), (18, -4, 38), (17, -2, 57)],
             [(0, -25, 25), (9, -26, 28), (19, -29, 38), (18, -36, 60)],
             [(0, -37, 19), (10, -40, 22), (20, -50, 30), (19, -62, 47)],
-            [(0, -37, 12), (12, -42, 14), (25, -58, 15), (21, -86, 12)],
+            [(0, -35, 9), (12, -41, 12), (25, -58, 14), (21, -86, 12)],
         ],
         radius_mm=6.0,
         density=1.5,
@@ -59,8 +59,8 @@ BUNDLES = {
     ),
     "superior longitudinal fasciculus": Bundle(
         [
-            [(36, 26, 17), (35, 2, 23), (37, -22, 27), (39, -42, 23), (43, -46, 6), (50, -32, -8)],
-            [(29, 22, 31), (31, 0, 33), (33, -22, 36), (34, -42, 33), (36, -56, 29), (37, -68, 26)],
+            [(42, 14, 14), (35, -2, 24), (37, -22, 27), (39, -42, 23), (43, -46, 6), (50, -32, -8)],
+            [(33, 20, 38), (31, -2, 33), (33, -22, 36), (34, -42, 33), (36, -56, 29), (37, -68, 26)],
         ],
         radius_mm=6.0,
     ),
@@ -91,7 +91,7 @@ def _resample(points: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _rasterise(curves: np.ndarray, radius_mm: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The grid voxels that a bundle reaches (flat indices), how fully it fills them, and its direction there."""
+    """The grid voxels that a bundle reaches (flat, x fastest), how fully it fills them, and its direction there."""
     points = _resample(_resample(curves, 1), 0)
     points[..., 1] += torque_mm(points[..., 0])
     tangents = unit(np.gradient(points, axis=1)).reshape(-1, 3)
@@ -105,7 +105,7 @@ def _rasterise(curves: np.ndarray, radius_mm: float) -> tuple[np.ndarray, np.nda
     strength /= np.median(strength[*(points - low).T])
     voxels = np.nonzero(strength > 0.08)
     ramp = ((strength[voxels] - 0.08) / 0.6).clip(0, 1)
-    index = np.ravel_multi_index(tuple(np.add(voxels, low[:, None])), SHAPE)
+    index = np.ravel_multi_index(tuple(np.add(voxels, low[:, None])), SHAPE, order="F")
     return index, ramp**2 * (3 - 2 * ramp), unit(flow[:, *voxels].T)
 
 

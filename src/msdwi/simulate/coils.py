@@ -11,7 +11,7 @@ from msdwi.simulate.protocol import Protocol
 
 HELMET_MM = np.array([112.0, 130.0, 118.0])  # semi-axes
 CONDUCTOR_MM = 10.0  # softens the field at the wire, which lies outside the head
-NODES = 33  # across the field of view; fields are computed there and interpolated
+NODES = 21  # across the field of view; fields are computed there and interpolated
 
 
 def spline_matrix(nodes: int, positions: np.ndarray) -> np.ndarray:

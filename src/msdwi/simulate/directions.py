@@ -18,10 +18,10 @@ def spiral(count: int, lowest: float) -> np.ndarray:
 
 @cache
 def spread_directions(count: int) -> np.ndarray:
-    """(count, 3) unit vectors, even as axes. The first half is even too, and both signs occur."""
+    """(count, 3) unit vectors, even as axes. Both signs occur. From 12 on, the first half is even too."""
     points = spiral(count, 0.0)
     points = np.r_[points[::2], points[1::2]]
-    first_half = np.arange(count) < (count + 1) // 2
+    first_half = np.arange(count) < ((count + 1) // 2 if count >= 12 else 0)
     charge = (1 + 2 * np.outer(first_half, first_half)) * (1 - np.eye(count))
     for step in range(STEPS if count > 1 else 0):
         cosine = points @ points.T * (charge > 0)

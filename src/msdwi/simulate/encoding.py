@@ -4,8 +4,8 @@ import numpy as np
 from scipy import fft
 
 from msdwi.simulate.coils import NODES, Coils, coupling, positions, spline_matrix
-from msdwi.simulate.images import complex_noise
 from msdwi.simulate.motion import HEAD_CENTRE_MM
+from msdwi.simulate.noise import complex_noise
 from msdwi.simulate.protocol import Protocol
 
 NAVIGATORS = 3
@@ -43,12 +43,14 @@ class Encoder:
         # A smooth phase that all shots share, as from the transmit field.
         relative = (coils.points_mm - HEAD_CENTRE_MM) / 80
         background = relative @ self.rng.normal(0, 0.5, 3) + relative**2 @ self.rng.normal(0.6, 0.3, 3)
-        self._coil_nodes = np.ascontiguousarray((coils.nodes * _phasor(background)[:, None]).swapaxes(1, 2))
-        self._coil_y = spline_matrix(NODES, self.y)
-        self._coil_x = spline_matrix(NODES, self.x).T.astype(np.complex64)
+        self._coil_nodes = np.ascontiguousarray((coils.nodes * _phasor(background)[:, None]).transpose(0, 3, 2, 1))
+        self._coil_x = spline_matrix(NODES, self.x)
 
+        # Coils are splines along y, so the image is transformed once for each node, however many coils there are.
         scale = np.float32(np.sqrt(nx * ny / OVERSAMPLING) / np.prod(self.shape))  # orthonormal on the acquired grid
-        self._row_transforms = [scale * _phasor(-2 * np.pi * np.outer(r - ny // 2, self.y)) for r in self.shot_rows]
+        splines = scale * spline_matrix(NODES, self.y)[:, None]
+        waves = (_phasor(-2 * np.pi * np.outer(self.y, shot - ny // 2)) for shot in self.shot_rows)
+        self._row_transforms = [(wave[..., None] * splines).reshape(len(self.y), -1) for wave in waves]
         # These two ramps centre the readout's transform, in place of shifting large arrays.
         self._before_readout = _phasor(np.pi * nx * self.x)
         self._after_readout = _phasor(-np.pi * np.arange(OVERSAMPLING * nx) * self.x[0])
@@ -71,14 +73,18 @@ class Encoder:
 
     def excite(self, image: np.ndarray, index: int, shot: int, bvalue: float) -> np.ndarray:
         """complex64 (echo, coil, sample) of slice `index`: navigators, then the echo train, in time order."""
-        rows, columns = self.shape
-        along_x = (self._coil_nodes[index].reshape(-1, NODES) @ self._coil_x).reshape(NODES, -1)
-        seen = (self._coil_y @ along_x.view(np.float32)).view(np.complex64).reshape(rows, -1, columns)
-        seen *= (image * _phasor(self.shot_phase(bvalue)))[:, None]
-        hybrid = (self._row_transforms[shot] @ seen.reshape(rows, -1)).reshape(-1, self.protocol.coils, columns)
-        backwards = is_reversed(len(hybrid))
-        hybrid *= (_phasor(np.outer(0.5 - backwards, self.ghost_phase(index))) * self._before_readout)[:, None]
-        echoes = fft.fft(hybrid, OVERSAMPLING * columns)[..., : len(self._after_readout)] * self._after_readout
-        echoes[backwards] = echoes[backwards, :, ::-1]
-        echoes += complex_noise(echoes.shape, self.noise_std, self.rng)
+        columns = self.shape[1]
+        nodes = self._coil_nodes[index].reshape(NODES, -1).view(np.float32)
+        coils = (self._coil_x @ nodes).view(np.complex64).reshape(columns, NODES, -1)  # (x, node along y, coil)
+        phased = image * _phasor(self.shot_phase(bvalue))
+        by_node = (phased.T @ self._row_transforms[shot]).reshape(columns, -1, NODES)  # (x, echo, node)
+        backwards = is_reversed(by_node.shape[1])
+        odd_even = _phasor(np.outer(0.5 - backwards, self.ghost_phase(index)))
+        by_node *= (odd_even * self._before_readout).T[..., None]
+        hybrid = (by_node @ coils).transpose(1, 2, 0)
+        readouts = fft.fft(hybrid, OVERSAMPLING * columns, overwrite_x=True)[..., : len(self._after_readout)]
+        readouts *= self._after_readout
+        echoes = complex_noise(readouts.shape, self.noise_std, self.rng)
+        echoes[::2] += readouts[::2, :, ::-1]
+        echoes[1::2] += readouts[1::2]
         return self._coupling @ echoes

@@ -3,16 +3,10 @@
 import numpy as np
 
 from msdwi.series import Series
+from msdwi.simulate.noise import complex_noise
 from msdwi.simulate.protocol import Protocol
 from msdwi.simulate.subject import Subject
 from msdwi.simulate.truth import Truth
-
-
-def complex_noise(shape: tuple[int, ...], std: float, rng: np.random.Generator) -> np.ndarray:
-    """complex64 white noise whose mean squared magnitude is `std`²."""
-    parts = rng.standard_normal((*shape[:-1], 2 * shape[-1]), np.float32)
-    parts *= np.float32(std / np.sqrt(2))
-    return parts.view(np.complex64)
 
 
 def simulate_series(protocol: Protocol, seed: int = 0) -> tuple[Series, Truth]:

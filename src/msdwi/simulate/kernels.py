@@ -37,8 +37,8 @@ def add_plane(image: np.ndarray, tissue: np.ndarray, signals: np.ndarray, to_gri
 
     Tissue probabilities are interpolated and then cubed, which gives borders sharper than the template's grid.
     """
-    nx, ny, nz, _ = tissue.shape
-    probability, signal = tissue.reshape(-1, 4), signals.reshape(-1, 3)
+    nz, ny, nx, _ = tissue.shape
+    probability = tissue.reshape(-1, 4)
     one = np.float32(1)
     for row in range(image.shape[0]):
         for column in range(image.shape[1]):
@@ -47,22 +47,22 @@ def add_plane(image: np.ndarray, tissue: np.ndarray, signals: np.ndarray, to_gri
             z = to_grid[2, 0] * column + to_grid[2, 1] * row + to_grid[2, 2]
             if not (0 <= x < nx - 1 and 0 <= y < ny - 1 and 0 <= z < nz - 1):
                 continue
-            first = (int(x) * ny + int(y)) * nz + int(z)
+            first = (int(z) * ny + int(y)) * nx + int(x)
             if probability[first, 3] > 0.999:
                 continue
             u, v, w = np.float32(x - int(x)), np.float32(y - int(y)), np.float32(z - int(z))
             grey = white = fluid = air = from_grey = from_white = from_fluid = np.float32(0)
             for corner in range(8):
-                i, j, k = corner >> 2, (corner >> 1) & 1, corner & 1
+                k, j, i = corner >> 2, (corner >> 1) & 1, corner & 1
                 weight = (u if i else one - u) * (v if j else one - v) * (w if k else one - w)
-                at = np.uint64(first + (i * ny + j) * nz + k)
+                at = np.uint64(first + (k * ny + j) * nx + i)
                 grey += weight * probability[at, 0]
                 white += weight * probability[at, 1]
                 fluid += weight * probability[at, 2]
                 air += weight * probability[at, 3]
-                from_grey += weight * signal[at, 0]
-                from_white += weight * signal[at, 1]
-                from_fluid += weight * signal[at, 2]
+                from_grey += weight * signals[at, 0]
+                from_white += weight * signals[at, 1]
+                from_fluid += weight * signals[at, 2]
             grey, white, fluid, air = grey**3, white**3, fluid**3, air**3
             total = grey * from_grey + white * from_white + fluid * from_fluid
             image[row, column] += total / (grey + white + fluid + air)

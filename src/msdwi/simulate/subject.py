@@ -35,7 +35,7 @@ class Subject:
         pose = rigid(protocol.head_turn_deg, protocol.head_shift_mm, HEAD_CENTRE_MM)
         self._head_axes = pose[:3, :3]
         self._to_grid = rigid((0, 0, 0), -ORIGIN_MM) @ np.linalg.inv(pose) @ protocol.affine
-        self._signals = np.zeros((*SHAPE, 3), np.float32)
+        self._signals = np.zeros((np.prod(SHAPE), 3), np.float32)
         motion = draw_motion(protocol, np.random.default_rng([seed, 0]))
         rows = self._rows_near_slab(motion.mappings)
         self._near = (self.brain.voxels[rows], self.brain.directions[rows], self.brain.shares[rows])
@@ -73,7 +73,7 @@ class Subject:
     def _render(self, bvalue: float, gradient: np.ndarray, mapping: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
         gain = WHITE_SIGNAL / B0_SIGNAL[WHITE] / np.linalg.det(mapping)  # stretched tissue is dimmer
         in_head = (gradient @ self._head_axes).astype(np.float32)
-        fill_signals(self._signals.reshape(-1, 3), *self._near, in_head, responses(bvalue) * np.float32(gain))
+        fill_signals(self._signals, *self._near, in_head, responses(bvalue) * np.float32(gain))
         return np.array([band_limit(image, shape) for image in self._fine_slices(mapping)])
 
     def _fine_slices(self, mapping: np.ndarray) -> Iterator[np.ndarray]:
@@ -94,7 +94,7 @@ class Subject:
         to_slice = (mappings @ np.linalg.inv(self._to_grid))[:, 2]
         corners = np.c_[np.indices((2, 2, 2)).reshape(3, -1).T * SHAPE, np.ones(8)]
         margin = abs((to_slice - to_slice[0]) @ corners.T).max() + 2 / self.protocol.slice_mm
-        slices = to_slice[0, :3] @ np.unravel_index(self.brain.voxels, SHAPE) + to_slice[0, 3]
+        slices = to_slice[0, :3] @ np.unravel_index(self.brain.voxels, SHAPE, order="F") + to_slice[0, 3]
         return abs(slices - self.protocol.centre_voxel[2]) < self.protocol.slices / 2 + margin
 
     def _tissue_fractions(self) -> np.ndarray:
@@ -106,7 +106,7 @@ class Subject:
             boxes.append((((factor + 1) / 2 - distance).clip(0, 1) / factor).astype(np.float32))
         fractions = []
         for only in np.eye(3):
-            self._signals.reshape(-1, 3)[self._near[0]] = only
+            self._signals[self._near[0]] = only
             fractions.append([boxes[1] @ image @ boxes[0].T for image in self._fine_slices(np.eye(4))])
         return np.array(fractions).T
 
@@ -114,7 +114,7 @@ class Subject:
         fibres = np.zeros((*self.protocol.shape, 3, 3), np.float32)
         inside = tissue[..., GREY] + tissue[..., WHITE] > 0.01
         nearest = np.rint(np.argwhere(inside) @ self._to_grid[:3, :3].T + self._to_grid[:3, 3]).astype(int)
-        index = np.ravel_multi_index(tuple(nearest.T), SHAPE, mode="clip")
+        index = np.ravel_multi_index(tuple(nearest.T), SHAPE, mode="clip", order="F")
         rows = np.searchsorted(self.brain.voxels, index).clip(max=len(self.brain.voxels) - 1)
         shares = self.brain.shares[rows] * tissue[inside][:, [WHITE]]
         shares[:, 0] += tissue[inside][:, GREY]
