@@ -1,0 +1,1 @@
+"""Drawing, the report of a scan and the quality-control tables."""

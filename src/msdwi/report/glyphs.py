@@ -1,0 +1,74 @@
+"""Directions and ODFs drawn over a `View`, coloured red for left-right, green for front-back and blue for up-down.
+
+All of them take an oriented slice (`view.cut`) of a map in world RAS, and draw only within the axes' current limits.
+"""
+
+from functools import cache
+
+import numpy as np
+from dipy.core.sphere import unit_icosahedron
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+
+from msdwi.gradients.frames import unit
+from msdwi.models.harmonics import amplitudes
+from msdwi.report.views import View
+
+LIGHT = unit(np.array([-0.3, 0.4, 1.0]))  # on the screen: from the upper left, in front
+
+
+def _visible(ax: Axes, view: View, values: np.ndarray, where: np.ndarray | None) -> np.ndarray:
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    centres = view.centres()
+    shown = ((centres > (left, bottom)) & (centres < (right, top))).all(-1) & values.any(-1)
+    return shown if where is None else shown & where
+
+
+def direction_lines(
+    ax: Axes, view: View, vectors: np.ndarray, where: np.ndarray | None = None, width: float = 0.8
+) -> LineCollection:
+    """A line for each pixel of `vectors` (row, column, 3); one that lies in the slice nearly spans its pixel."""
+    shown = _visible(ax, view, vectors, where)
+    directions, centres = unit(vectors[shown]), view.centres()[shown]
+    half = 0.47 * view.pixel_mm.min() * directions @ view.screen_axes[:2].T
+    segments = list(np.stack([centres - half, centres + half], 1))
+    lines = LineCollection(segments, colors=abs(directions).clip(0, 1), linewidths=width)
+    ax.add_collection(lines, autolim=False)
+    return lines
+
+
+@cache
+def _mesh() -> tuple[np.ndarray, np.ndarray]:
+    """A sphere's vertices and its triangles, anticlockwise from outside."""
+    sphere = unit_icosahedron.subdivide(n=3)
+    inward = np.linalg.det(sphere.vertices[sphere.faces]) < 0
+    return sphere.vertices, np.where(inward[:, None], sphere.faces[:, ::-1], sphere.faces)
+
+
+def odf_glyphs(
+    ax: Axes, view: View, odf: np.ndarray, where: np.ndarray | None = None, size: np.ndarray | None = None
+) -> PolyCollection:
+    """A shaded surface for each pixel of `odf` (row, column, coefficient), in MRtrix's basis.
+
+    Each is min-max normalised, as is usual for q-ball, and fills the share `size` (row, column) of its pixel.
+    Zoom first: a thousand glyphs take a few seconds.
+    """
+    shown = _visible(ax, view, odf, where)
+    vertices, faces = _mesh()
+    radii = amplitudes(odf[shown], vertices)
+    radii -= radii.min(1, keepdims=True)
+    radii *= 0.5 * view.pixel_mm.min() / radii.max(1, keepdims=True).clip(1e-6)
+    if size is not None:
+        radii *= size[shown][:, None]
+    corners = (radii[..., None] * (vertices @ view.screen_axes.T))[:, faces]  # (glyph, face, corner, 3)
+    normals = unit(np.cross(corners[:, :, 1] - corners[:, :, 0], corners[:, :, 2] - corners[:, :, 0]))
+    glyph, face = np.nonzero(normals[..., 2] > 0)
+    far_first = np.argsort(corners[glyph, face, :, 2].sum(1), kind="stable")
+    glyph, face = glyph[far_first], face[far_first]
+    hues = abs(vertices[faces].sum(1))
+    lit = 0.4 + 0.6 * (normals[glyph, face] @ LIGHT).clip(0, 1)
+    colours = (0.1 + 0.9 * hues / hues.max(1, keepdims=True))[face] * lit[:, None]
+    triangles = corners[glyph, face, :, :2] + view.centres()[shown][glyph, None]
+    surfaces = PolyCollection(triangles, facecolors=colours, linewidths=0, antialiased=False, rasterized=True)
+    ax.add_collection(surfaces, autolim=False)
+    return surfaces
