@@ -13,11 +13,13 @@ import jsonschema
 import pandas as pd
 
 from msdwi.errors import InputError
-from msdwi.text import read_text
+from msdwi.text import COMMENT_MARK, read_text
 
 MAX_LABEL = 64
 _PREFIXES = {"subject": "sub-", "session": "ses-"}
 _LABEL = f"[A-Za-z0-9]{{1,{MAX_LABEL}}}"
+_AS_TEXT = "'=\""  # spreadsheet users type '01 or ="01" to keep the zero
+_COMMENT = re.compile(f'[" ]*{COMMENT_MARK}')
 _FILES = {
     "input": "The raw data, or a NIfTI series that skips reconstruction. Paths are relative to the sheet's folder.",
     "bval": "The b-values, if they are neither beside the input under its name, nor in its header, nor in `bvec`.",
@@ -42,12 +44,14 @@ SCHEMA: dict[str, Any] = {
             "description": "The session's label, with or without `ses-`, for a subject with several scans.",
         },
         **{column: {"type": "string", "description": meaning} for column, meaning in _FILES.items()},
+        "notes": {"type": "string", "description": "Your own remarks, which msdwi ignores."},
     },
     "required": ["subject", "input"],
     "dependentRequired": {"single_shot_bval": ["single_shot"], "single_shot_bvec": ["single_shot"]},
     "additionalProperties": False,
 }
-_SYNONYMS = {"participant_id": "subject", "participant": "subject", "sub": "subject", "file": "input", "path": "input"}
+_VALIDATOR = jsonschema.Draft202012Validator(SCHEMA)
+_SYNONYMS = {"participant_id": "subject", "file": "input", "path": "input", "remarks": "notes", "comment": "notes"}
 
 
 @dataclass(frozen=True)
@@ -85,7 +89,7 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str]:
         for separator in ("\t", ",", ";", "|", " "):
             names = [_column(cell.strip(" \"'")) for cell in line.split(separator) if cell.strip()]
             known = sum(name in SCHEMA["properties"] for name in names)
-            if len(names) > 1 and not line.lstrip('" ').startswith("#") and known**2 / len(names) > best[0]:
+            if len(names) > 1 and not _COMMENT.match(line) and known**2 / len(names) > best[0]:
                 best = (known**2 / len(names), index, separator)
     if not best[0]:
         raise InputError(path, "has no header line; it needs the columns subject and input, parted by tabs or commas")
@@ -96,19 +100,22 @@ def _read_cells(path: Path) -> pd.DataFrame:
     """Trimmed text cells from the header down, indexed by line number, without comments and empty rows."""
     lines = read_text(path).split("\n")
     start, separator = _find_header(path, lines)
+    padded_quotes = re.compile(f'(^|[{separator}]) *("(?:[^"]|"")*"(?!")) *')
     rows = {}
     for number, line in enumerate(lines[start:], start + 1):
-        if line.lstrip('" ').startswith("#") or re.fullmatch(r"[-=|+:\s]*", line):
+        if _COMMENT.match(line) or re.fullmatch(r"[-=|+:\s]*", line):
             continue
-        if separator == " ":
-            line = line.replace("\t", " ").strip()
-        line = re.sub(rf'" +(?={re.escape(separator)}|$)', '"', line) if separator != " " else line
+        line = line.replace("\t", " ").strip() if separator == " " else padded_quotes.sub(r"\1\2", line)
         try:
             rows[number] = next(csv.reader(io.StringIO(line), delimiter=separator, skipinitialspace=True, strict=True))
         except csv.Error:
             cause = "has a quote that is not closed, or a cell that is too long or spans lines"
             raise InputError(path, f'line {number} {cause}; inside a quoted cell, write a quote as ""') from None
-    cells = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object).fillna("").map(str.strip)
+    cells = (
+        pd.DataFrame([dict(enumerate(row)) for row in rows.values()], list(rows), dtype=object)
+        .fillna("")
+        .map(str.strip)
+    )
     return cells.loc[(cells != "").any(axis=1), (cells != "").any(axis=0)]
 
 
@@ -133,10 +140,10 @@ def _check_columns(path: Path, cells: pd.DataFrame) -> list[str]:
 def _scan_row(path: Path, line: int, cells: dict[str, str]) -> ScanRow:
     record = {column: cell for column, cell in cells.items() if cell and cell.lower() != "n/a"}
     try:
-        labels = {kind: label(record[kind], kind) for kind in _PREFIXES if kind in record}
+        labels = {kind: label(record[kind].strip(_AS_TEXT), kind) for kind in _PREFIXES if kind in record}
     except InputError as error:
         raise InputError(path, f"line {line}: {error.source} {error.cause}") from None
-    for problem in jsonschema.Draft202012Validator(SCHEMA).iter_errors(record):
+    for problem in _VALIDATOR.iter_errors(record | labels):
         needed = problem.validator_value if problem.validator == "required" else ["single_shot"]
         empty = next(column for column in needed if column not in record)
         raise InputError(path, f"line {line}: the {empty} cell is empty, but this row needs it")

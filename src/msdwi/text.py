@@ -15,6 +15,7 @@ from msdwi.errors import InputError
 
 MAX_BYTES = 32 * 2**20
 MAX_VALUES = 10**6  # in a mapping, once its aliases are expanded
+COMMENT_MARK = r"#(?!N/A|[A-Z/0]+[!?])"  # a pattern; #N/A and #REF! are a spreadsheet's failed cells, not comments
 log = logging.getLogger(__name__)
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
@@ -29,6 +30,9 @@ _NOT_TEXT = {
     b"{\\rtf": "a rich-text document",
     b"\x1f\x8b": "compressed",
 }
+# Tabs and no-break spaces that YAML trips over: after a colon, before a comment or a line's end; and pasted indents
+_ODD_SPACES = re.compile(r"(?m)(?<=:)[ \t\xa0]+|(?<![ \t\xa0])[ \t\xa0]++(?=$|#)|^[ \xa0]+")
+_STRAY = re.compile("[\udc80-\udcff]")  # bytes that are not UTF-8, as surrogateescape keeps them
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
 
 
@@ -57,6 +61,10 @@ def _wide_encoding(content: bytes) -> str | None:
     return None
 
 
+def _from_code_page(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+
+
 def read_text(path: Path) -> str:
     """The file's text with "\\n" line ends. What is not Unicode is read as Windows-1252, with a warning."""
     content = _read_bytes(path)
@@ -69,7 +77,7 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError:
         if encoding:
             raise InputError(path, f"is binary, or damaged {encoding[:6].upper()} text; save it as UTF-8") from None
-        text, guessed = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
+        text, guessed = _STRAY.sub(_from_code_page, content.decode("utf-8", "surrogateescape")), True
     text = re.sub("\r*\n|[\r\x85\u2028\u2029]", "\n", re.sub("[\ufeff\u200b]", "", text)).rstrip("\x00\x1a")
     if _CONTROL.search(text) or (content and not content.strip(b"\x00")):
         raise InputError(path, "is a binary file, where plain text is expected")
@@ -111,10 +119,7 @@ for _tag, _pattern in {
 
 
 def _parse_yaml(path: Path, text: str) -> Any:
-    text = re.sub(r"(?m)^[ \xa0]+|(?<=:)[\xa0\t]+", lambda gap: " " * len(gap[0]), text)  # pasted from a web page
-    text = re.sub(
-        r"(?m)(?<![ \t\xa0])[ \t\xa0]+(?=$|#)", lambda gap: gap[0].replace("\t", " ").replace("\xa0", " "), text
-    )
+    text = _ODD_SPACES.sub(lambda gap: " " * len(gap[0]), text)
     try:
         documents = [document for document in yaml.load_all(text, _Loader) if document is not None]
     except yaml.MarkedYAMLError as error:
@@ -138,11 +143,11 @@ def _parse(path: Path, text: str) -> Any:
             raise ValueError  # the YAML parser names the key and its line
         return mapping
 
-    if text.lstrip().startswith("{"):
+    if re.match(r"(\s|//.*\n)*+\{", text):
         try:
             return json.loads(text, object_pairs_hook=unique)
-        except ValueError:
-            text = re.sub(r"(?m)^([ \t]*)//", r"\1#", text).replace("\t", " ")
+        except ValueError:  # YAML takes JSON with trailing commas, and with comments once they are its own
+            text = re.sub(r'("(?:\\.|[^"\\\n])*+"?)|(?<!:)//', lambda part: part[1] or " #", text).replace("\t", " ")
     return _parse_yaml(path, text)
 
 

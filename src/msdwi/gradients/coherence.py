@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 
 from msdwi.errors import InputError
-from msdwi.files import read_json, write_json
+from msdwi.files import write_json
 from msdwi.gradients.continuity import Continuity, measure_continuity
 from msdwi.gradients.frames import fsl_axes
 from msdwi.gradients.orientation import axes_matrix, axes_name
 from msdwi.layout import ScanPaths
 from msdwi.models.stages import load_masked
+from msdwi.scan import Description
 from msdwi.series import Series
 
 FORMAT_VERSION = 1
 ALARM_Z = 3.5  # standard errors by which another table must win; there are dozens of them to win by chance
 ALARM_RATIO = 0.85  # and the table in use must score less than this share of the winner's
 DISTINCT_Z = 2.0  # two tables whose scores are closer than this many standard errors cannot be told apart
-MIN_BLOCKS = 12  # fewer give no standard error worth the name
+MIN_BLOCKS = 40  # about a sixth of a slice; less may be a cap of cortex, whose fibres cross the sheet that they form
 SAME_DEG = 2.0  # frames closer than this give the same table
 SIGNED_PERMUTATIONS = [  # 24, not 48: diffusion cannot tell g from -g
     np.diag(signs) @ np.eye(3)[list(order)]
@@ -133,7 +134,7 @@ def check_table(series: Series, mask: np.ndarray, table: dict[str, Any] | None =
 
 def check_stage(paths: ScanPaths) -> None:
     """Check the gradient table against the anatomy. This warns, and changes nothing."""
-    table = read_json(paths.description).get("table") if paths.description.exists() else None
+    table = Description.load(paths.description).table if paths.description.exists() else None
     result = check_table(*load_masked(paths), table)
     log.log(logging.WARNING if result["Warnings"] else logging.INFO, "%s: %s", paths.name, result["Summary"])
     write_json(paths.gradient_check, {"FormatVersion": FORMAT_VERSION} | result)

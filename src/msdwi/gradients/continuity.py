@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from scipy import ndimage
 
 from msdwi.gradients.frames import unit, voxel_axes
 from msdwi.gradients.shells import is_b0
@@ -21,6 +22,7 @@ from msdwi.settings.fit import FitSettings
 CELLS = 100  # across the field of view; finer voxels are averaged, for speed and against noise
 BLOCKS = 16  # across the field of view; blocks count as independent samples
 REACH = 2.3  # cells, to the furthest neighbour
+RIM = 2  # cells left out at the mask's edge, where cortex and misregistration give fibres across the likeness
 MIN_CORRELATION = 0.5  # between adjacent slices, over that within them; below this the slices are not neighbours
 
 
@@ -41,7 +43,7 @@ def _binned(image: np.ndarray, factors: np.ndarray) -> np.ndarray:
         image[tuple(slice(start, count * step, step) for start, count, step in zip(at, cells, factors, strict=True))]
         for at in np.ndindex(*factors)
     ]
-    return np.mean(parts, axis=0, dtype=np.float32)
+    return np.array(parts, np.float32).mean(0)
 
 
 def _traceless(tensors: np.ndarray) -> np.ndarray:
@@ -49,9 +51,9 @@ def _traceless(tensors: np.ndarray) -> np.ndarray:
 
 
 def _anisotropy(series: Series, mask: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The traceless part of each cell's tensor over the tensor's norm, which is as long as FA, and where it is known."""
+    """Each cell's traceless tensor over the whole tensor's norm, which is proportional to FA, and where it is known."""
     shell = tensor_shell(series.bvals, series.gradients, FitSettings())
-    inside = _binned(mask, factors) > 0.5
+    inside = ndimage.binary_erosion(_binned(mask, factors) > 0.5, iterations=RIM, border_value=1)
     unweighted = np.mean(
         [_binned(series.data[..., v], factors)[inside] for v in np.flatnonzero(is_b0(series.bvals))], 0
     )

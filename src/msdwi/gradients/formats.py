@@ -89,7 +89,7 @@ def _plain_table(path: Path, names: list[str], rows: list[Row], volumes: int) ->
     if "b" not in order:
         return Table("FSL", vectors)
     refuse_grouped_thousands(path, list(cells[:, order.index("b")]))
-    return Table("b-first" if order[0] == "b" else "MRtrix", vectors, values[:, order.index("b")])
+    return Table("b-first" if order[0] == "b" and not named else "MRtrix", vectors, values[:, order.index("b")])
 
 
 def _block_vectors(path: Path, line: int, size: float, rows: list[Row]) -> np.ndarray:

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from msdwi.errors import InputError
+from msdwi.text import COMMENT_MARK
 
 _NUMBER = re.compile(r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|nan)", re.I)
-_COMMENT = re.compile(r"[#%].*|//.*")
+_COMMENT = re.compile(f"({COMMENT_MARK}|%|//).*")
 _PUNCTUATION = str.maketrans(dict.fromkeys("\u2212\u2013", "-") | dict.fromkeys("[]()\"'", ""))
 _GROUPED = re.compile(r"[1-9][0-9]?([.,])[0-9]{3}")
 MAX_LENGTH = 1e30  # squares of anything below this are finite
@@ -51,6 +52,8 @@ def parse_row(path: Path, number: int, line: str, decimal_commas: bool | None = 
     if re.search(r'"\s*,\s*"|"\s*,\s*[-0-9]|[0-9]\s*,\s*"', line):  # CSV, which quotes a cell with a decimal comma
         line = re.sub(r'"[^"]*"|,', lambda part: ";" if part[0] == "," else part[0], line)
         decimal_commas = True
+    if re.search(r"\(\s*[0-9]+([.,][0-9]+)?\s*\)", line):
+        raise InputError(path, f"line {number} has a number in brackets; write a negative number with a minus sign")
     marks = ";|" if decimal_commas else ",;|"
     fields = re.split(f"[{marks}]", line.translate(_PUNCTUATION).strip(f"{marks} \t\xa0"))
     if not all(field.strip() for field in fields):

@@ -9,7 +9,7 @@ from msdwi.errors import InputError
 from msdwi.gradients.formats import read_bvals, read_tables
 from msdwi.gradients.frames import LPS_AXES, to_world
 from msdwi.gradients.locate import BVAL_SUFFIXES, first_beside, tables_beside
-from msdwi.gradients.orientation import axes_matrix, table_frame
+from msdwi.gradients.orientation import axes_matrix, fixed_frames, table_frame
 from msdwi.gradients.shells import B0_THRESHOLD, is_b0
 from msdwi.gradients.weighting import Notes, check_bvals, check_length, read_weighting, same_bvals, unit_directions
 from msdwi.scan import Description, Scan
@@ -74,10 +74,12 @@ def resolve_table(
     """
     notes, volumes, reorder = Notes(), scan.volumes, axes_matrix(settings.axes)
     bval, bvec = _choose_files(source, bval, bvec, volumes, settings, notes)
+    other_frames: dict[str, np.ndarray] = {}
     if bvec is not None:
         table = read_weighting(bval, bvec, volumes, settings, notes, allow_longer=allow_longer)
         assert table.bvals is not None
         bvals, vectors, frame = table.bvals, table.vectors, table_frame(bvec, table, scan, settings, notes)
+        other_frames = fixed_frames(scan.affine, table.system)
     elif header_table is not None:
         bvals = check_bvals(bval or source, read_bvals(bval) if bval else np.asarray(header_table[0], float))
         vectors, frame = np.asarray(header_table[1], float) * np.diag(LPS_AXES), LPS_AXES
@@ -111,4 +113,5 @@ def resolve_table(
     scan = replace(
         scan, assumptions=(*scan.assumptions, *notes.assumptions), warnings=(*scan.warnings, *notes.warnings)
     )
-    return Description(scan, bvals, gradients)
+    others = {name: axes.tolist() for name, axes in other_frames.items()}
+    return Description(scan, bvals, gradients, {"axes": settings.axes, "frame": frame.tolist(), "other_frames": others})
