@@ -1,14 +1,17 @@
 """Orthonormal Fourier transforms with the centre of both domains at index n // 2."""
 
 import numpy as np
-from scipy import fft
 
 
 def to_kspace(image: np.ndarray, axes: tuple[int, ...] = (-2, -1)) -> np.ndarray:
+    from scipy import fft  # not at the top: a reconstruction job needs only `centre`
+
     return fft.fftshift(fft.fftn(fft.ifftshift(image, axes), axes=axes, norm="ortho"), axes)
 
 
 def to_image(kspace: np.ndarray, axes: tuple[int, ...] = (-2, -1)) -> np.ndarray:
+    from scipy import fft
+
     return fft.fftshift(fft.ifftn(fft.ifftshift(kspace, axes), axes=axes, norm="ortho"), axes)
 
 

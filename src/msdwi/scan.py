@@ -1,6 +1,6 @@
 """The description of a scan that every reader yields."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -50,12 +50,14 @@ class Description:
     scan: Scan
     bvals: np.ndarray  # (volume,), s/mm², as given: b=0 may be a small number
     gradients: np.ndarray  # (volume, 3), unit vectors in world RAS, or zero
+    table: dict[str, Any] = field(default_factory=dict)  # how the table was read, for the gradient check's advice
 
     def save(self, path: Path) -> None:
-        content = {"scan": self.scan.to_dict(), "bvals": self.bvals, "gradients": self.gradients}
+        content = {"scan": self.scan.to_dict(), "bvals": self.bvals, "gradients": self.gradients, "table": self.table}
         write_json(path, {"FormatVersion": FORMAT_VERSION} | content)
 
     @classmethod
     def load(cls, path: Path) -> Self:
         stored = read_json(path, FORMAT_VERSION)
-        return cls(Scan.from_dict(stored["scan"]), np.array(stored["bvals"], float), np.array(stored["gradients"]))
+        bvals, gradients = (np.array(stored[key], float) for key in ("bvals", "gradients"))
+        return cls(Scan.from_dict(stored["scan"]), bvals, gradients, stored.get("table", {}))

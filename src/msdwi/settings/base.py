@@ -1,7 +1,30 @@
 """Declaring a setting once, for the code, the schema, the commented config and the reference page."""
 
-from dataclasses import field
-from typing import Any
+import math
+from dataclasses import field, fields, is_dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin
+
+from msdwi.errors import InputError
+
+_TYPES = {
+    "boolean": "true or false",
+    "integer": "a whole number",
+    "number": "a number",
+    "string": "text",
+    "array": "a list",
+    "object": "a section of settings",
+}
+_DEMANDS = {
+    "minimum": "be at least {}",
+    "maximum": "be at most {}",
+    "exclusiveMinimum": "be above {}",
+    "multipleOf": "be a multiple of {}",
+    "minItems": "have at least {} entries",
+    "maxItems": "have at most {} entries",
+}
 
 
 def setting(default: Any, description: str, **limits: Any) -> Any:
@@ -10,3 +33,87 @@ def setting(default: Any, description: str, **limits: Any) -> Any:
     The annotation gives the type: bool, int, float, str, Literal[...], tuple[X, ...], or any of them `| None`.
     """
     return field(default=default, metadata={"description": description, **limits})
+
+
+def _schema_of(annotation: Any) -> dict[str, Any]:
+    origin, parts = get_origin(annotation), get_args(annotation)
+    if is_dataclass(annotation):
+        return schema(annotation)
+    if origin is Literal:
+        return {"enum": list(parts)}
+    if origin is tuple:
+        length = {} if parts[-1] is ... else {"minItems": len(parts), "maxItems": len(parts)}
+        return {"type": "array", "items": _schema_of(parts[0]), **length}
+    if origin in (Union, UnionType):
+        (inner,) = (_schema_of(part) for part in parts if part is not NoneType)
+        return inner | ({"enum": [*inner["enum"], None]} if "enum" in inner else {"type": [inner["type"], "null"]})
+    return {"type": {bool: "boolean", int: "integer", float: "number", str: "string"}[annotation]}
+
+
+def schema(section: Any) -> dict[str, Any]:
+    """The JSON Schema of a settings class, which allows no other keys."""
+    properties = {
+        entry.name: _schema_of(entry.type)
+        | dict(entry.metadata)
+        | ({} if is_dataclass(entry.type) else {"default": entry.default})
+        for entry in fields(section)
+    }
+    return {"type": "object", "additionalProperties": False, "properties": properties}
+
+
+def _plain(value: Any) -> Any:
+    """As JSON would have it: NumPy's numbers as Python's, tuples as lists, and NaN as no number."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _typed(annotation: Any, value: Any) -> Any:
+    if value is None:
+        return None
+    if is_dataclass(annotation):
+        return restore(annotation, value)
+    kind = get_args(annotation)[0] if get_origin(annotation) in (Union, UnionType) else annotation
+    if get_origin(kind) is tuple:
+        return tuple(_typed(get_args(kind)[0], item) for item in value)
+    return kind(value) if kind in (int, float) else value
+
+
+def restore(section: Any, values: dict[str, Any]) -> Any:
+    """Settings from values that have been checked."""
+    kinds = {entry.name: entry.type for entry in fields(section)}
+    return section(**{name: _typed(kinds[name], value) for name, value in values.items()})
+
+
+def _explain(error: Any) -> str:
+    """A jsonschema error in a user's words."""
+    name, demand = ".".join(map(str, error.path)), error.validator_value
+    if error.validator == "additionalProperties":
+        known = error.schema["properties"]
+        key = next(str(key) for key in error.instance if key not in known)
+        close = get_close_matches(key, known, 1)
+        hint = f"did you mean {close[0]}?" if close else f"the settings here are {', '.join(known)}"
+        return f"{name}.{key} is not a setting; {hint}".removeprefix(".")
+    if error.validator == "type":
+        wording = f"be {_TYPES[demand if isinstance(demand, str) else demand[0]]}"
+    elif error.validator == "enum":
+        wording = f"be one of {', '.join(str(option) for option in demand if option is not None)}"
+    else:
+        wording = _DEMANDS.get(error.validator, "follow its description: {1}").format(
+            demand, error.schema.get("description")
+        )
+    return f"{name} is {error.instance!r}, but must {wording}"
+
+
+def build(section: Any, values: dict[str, Any], source: str | Path) -> Any:
+    """Settings from a user's values, checked against the schema. `source` is named in the error."""
+    from jsonschema import Draft202012Validator
+
+    values = _plain(values)
+    for error in Draft202012Validator(schema(section)).iter_errors(values):
+        raise InputError(source, _explain(error))
+    return restore(section, values)

@@ -10,4 +10,22 @@ Method = Literal["irls-cs", "irls", "svs-cs", "svs", "muse", "sense", "lifted-cs
 
 @dataclass(frozen=True)
 class ReconstructSettings:
-    method: Method = setting("irls-cs", "The reconstruction method.")
+    method: Method = setting(
+        "irls-cs",
+        "IRLS MUSSELS, SVS MUSSELS, MUSE, per-shot SENSE, or the paper's literal lifted IRLS. "
+        "-cs adds conjugate symmetry. svs and lifted take seconds to minutes an image.",
+    )
+    filter_size: int = setting(6, "Side of the k-space filters, in samples.", minimum=2, maximum=12)
+    weight: float = setting(
+        1.0,
+        "Strength of the prior, relative to the method's own, which follows the noise level.",
+        exclusiveMinimum=0,
+        maximum=1e6,
+    )
+    p: float = setting(0.0, "IRLS's Schatten exponent: 0 is log-determinant, 1 the nuclear norm.", minimum=0, maximum=1)
+    iterations: int | None = setting(
+        None, "The most outer iterations at full size. Unset: the method's own.", minimum=1, maximum=10000
+    )
+    cg_iterations: int | None = setting(
+        None, "The most conjugate-gradient steps in each. Unset: the method's own.", minimum=1, maximum=10000
+    )

@@ -1,0 +1,121 @@
+"""Coil maps by ESPIRiT (Uecker et al., Magn Reson Med 2014;71:990), carrying the image's smooth phase."""
+
+import numpy as np
+
+from msdwi.errors import InputError
+from msdwi.fourier import centre
+from msdwi.recon.arguments import complex_array, sampling_array
+from msdwi.recon.encoding import inverse_dft
+
+CALIBRATION = 24  # the largest calibration region, in samples a side
+LEAST_CALIBRATION = 8
+KERNEL = 5
+SIGNAL_FRACTION = 0.01  # singular values below this share of the largest are not signal
+CROP = 0.92  # the eigenvalue at which the maps end
+MARGIN = 0.02  # of the field of view, added around them for head motion and eddy currents
+PHASE_WINDOW = 32  # samples of k-space behind the image's smooth phase
+HALO_WIDTH, HALO_SHARE = 3.0, 0.3  # a far wider blur, which carries that phase past the object's edge
+POWER_ITERATIONS = 4
+
+
+def central_rows(acquired: np.ndarray) -> range:
+    """The unbroken run of acquired rows around the centre of k-space."""
+    middle, gaps = len(acquired) // 2, np.flatnonzero(~acquired)
+    return range(gaps[gaps <= middle].max(initial=-1) + 1, gaps[gaps >= middle].min(initial=len(acquired)))
+
+
+def can_calibrate(acquired: np.ndarray) -> bool:
+    return len(central_rows(acquired)) >= min(LEAST_CALIBRATION, len(acquired))
+
+
+def smooth_images(kspace: np.ndarray, acquired: np.ndarray) -> np.ndarray:
+    """Blurred coil images, from a window that lies evenly about the centre and so adds no phase of its own."""
+    rows, (ny, nx) = central_rows(acquired), kspace.shape[1:]
+    reaches = np.clip([min(ny // 2 - rows.start, rows.stop - 1 - ny // 2), (nx - 1) // 2], 0, PHASE_WINDOW // 2)
+    ky, kx = (np.arange(-reach, reach + 1) for reach in reaches)
+    window = np.outer(np.hanning(len(ky) + 2)[1:-1], np.hanning(len(kx) + 2)[1:-1])
+    window *= 1 + HALO_SHARE * np.exp(-np.add.outer(ky**2, kx**2) / (2 * HALO_WIDTH**2))
+    middle = kspace[:, centre(ny, len(ky)), centre(nx, len(kx))] * window.astype(np.float32)
+    return inverse_dft(np.arange(ny), ky + ny // 2, ny) @ (middle @ inverse_dft(np.arange(nx), kx + nx // 2, nx).T)
+
+
+def normalised(maps: np.ndarray) -> np.ndarray:
+    """Unit root sum of squares over the first axis, or zero."""
+    norm = np.sqrt((maps.real**2 + maps.imag**2).sum(0))
+    return maps * (1 / np.where(norm > 0, norm, np.inf))
+
+
+def _signal_kernels(region: np.ndarray, size: int) -> np.ndarray:
+    """An orthonormal basis (kernel, coil, size, size) of the region's patches, without the part that is noise."""
+    patches = np.lib.stride_tricks.sliding_window_view(region, (size, size), axis=(1, 2))
+    matrix = patches.transpose(1, 2, 0, 3, 4).reshape(-1, len(region) * size**2)
+    short, long = sorted(matrix.shape)
+    wide = len(matrix) == short
+    energy, vectors = np.linalg.eigh(matrix @ matrix.conj().T if wide else matrix.T @ matrix.conj())
+    singular = np.sqrt(energy.clip(0))
+    # Noise alone spreads singular values over √long ± √short (Marchenko-Pastur); the lowest quarter sets the scale.
+    level = np.quantile(singular, 0.25) / (np.sqrt(long) - 0.58 * np.sqrt(short))
+    noise_edge = 1.3 * level * (np.sqrt(long) + np.sqrt(short)) if len(region) > 3 else 0
+    keep = singular > max(SIGNAL_FRACTION * singular[-1], noise_edge)
+    basis = vectors[:, keep].conj().T @ matrix / singular[keep, None] if wide else vectors[:, keep].T
+    return basis.reshape(-1, len(region), size, size)
+
+
+def _operator_by_lag(kernels: np.ndarray) -> np.ndarray:
+    """Fourier coefficients (y lag, x lag, coil, coil) of the pixelwise matrices that project onto the kernels."""
+    count, coils, size, _ = kernels.shape
+    flat = kernels.transpose(0, 2, 3, 1).reshape(count, size * size * coils)
+    projector = (flat.T @ flat.conj()).reshape(size, size, coils, size, size, coils) / size**2
+    lags = np.zeros((2 * size - 1, 2 * size - 1, coils, coils), np.complex64)
+    for y, x in np.ndindex(size, size):
+        lags[y : y + size, x : x + size] += projector[y, x, :, ::-1, ::-1].transpose(1, 2, 0, 3)
+    return lags
+
+
+def _waves(size: int, lags: int) -> np.ndarray:
+    return inverse_dft(np.arange(size), np.arange(lags) - lags // 2 + size // 2, size) * np.float32(np.sqrt(size))
+
+
+def _enclose(inside: np.ndarray) -> np.ndarray:
+    """Add the margin, and fill what has support on all four sides."""
+    for axis, size in enumerate(inside.shape):
+        near = abs(np.subtract.outer(np.arange(size), np.arange(size))) <= np.ceil(MARGIN * size)
+        inside = np.moveaxis(near.astype(np.float32) @ np.moveaxis(inside, axis, 0) > 0, 0, axis)
+    before = [np.logical_or.accumulate(inside, axis) for axis in (0, 1)]
+    after = [np.flip(np.logical_or.accumulate(np.flip(inside, axis), axis), axis) for axis in (0, 1)]
+    return np.logical_and.reduce(before + after)
+
+
+def estimate_maps(kspace: np.ndarray, sampling: np.ndarray) -> np.ndarray:
+    """Coil maps (coil, y, x) from unweighted k-space (coil, ky, kx) whose centre is fully sampled.
+
+    `sampling` is boolean, (shot, ky). The maps have unit root sum of squares around the object and are zero
+    elsewhere, or everywhere if the slice is empty. Their common phase is that of the blurred image, so that the
+    image itself is nearly real, which conjugate symmetry relies on.
+    """
+    kspace = complex_array("kspace", kspace, ("coil", "ky", "kx"), finite=True)
+    coils, ny, nx = kspace.shape
+    acquired = sampling_array(sampling, ny).any(0)
+    if not can_calibrate(acquired):
+        raise InputError("sampling", f"coil maps need {LEAST_CALIBRATION} unbroken rows through the centre of k-space")
+    rows = central_rows(acquired)
+    first = max(rows.start, min(ny // 2 - CALIBRATION // 2, rows.stop - CALIBRATION))
+    region = kspace[:, first : min(first + CALIBRATION, rows.stop), centre(nx, min(nx, CALIBRATION))]
+    peak = abs(region).max()
+    if peak == 0:
+        return np.zeros_like(kspace)
+    lags = _operator_by_lag(_signal_kernels(region / peak, min(KERNEL, min(region.shape[1:]) // 2)))
+    by_row, along_x = _waves(ny, len(lags)) @ lags.reshape(len(lags), -1), _waves(nx, len(lags))
+
+    # Power iteration from the blurred coil images. The matrices are Hermitian, so it keeps those images' phase.
+    maps = np.ascontiguousarray(normalised(smooth_images(kspace, acquired) / peak).transpose(1, 2, 0))
+    eigenvalue = np.zeros((ny, nx), np.float32)
+    for y in range(ny):
+        matrices = (along_x @ by_row[y].reshape(len(lags), -1)).reshape(nx, coils, coils)
+        vectors = maps[y]
+        for _ in range(POWER_ITERATIONS):
+            vectors = np.matvec(matrices, vectors)
+            eigenvalue[y] = np.sqrt(np.vecdot(vectors, vectors).real)
+            vectors *= 1 / np.maximum(eigenvalue[y, :, None], np.float32(1e-12))
+        maps[y] = np.where(eigenvalue[y, :, None] > 1e-6, vectors, maps[y])
+    return np.ascontiguousarray(maps.transpose(2, 0, 1)) * _enclose(eigenvalue > CROP)

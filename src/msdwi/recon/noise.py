@@ -1,0 +1,31 @@
+"""The noise level of k-space that came without a noise measurement."""
+
+import numpy as np
+
+from msdwi.recon.batch import Lines
+
+_QUANTILE, _QUANTILE_Z = 0.1, -1.2816
+_VOLUMES = 3  # how many are looked at
+
+
+def _level(outer: np.ndarray) -> float:
+    """From one image's outermost rows (coil, row, kx). Signal only ever adds, so take the lower of two estimates."""
+    outer = outer[:, :, outer.any((0, 1))].astype(np.complex128)
+    if not outer.size:
+        return 0.0
+    edge = max(outer.shape[2] // 8, 1)
+    corners = np.mean(abs(np.concatenate([outer[..., :edge], outer[..., -edge:]], -1)) ** 2)
+    columns = np.mean(abs(np.fft.ifft(outer, norm="ortho")) ** 2, (0, 1))  # the quietest lie beside the object
+    spread = 1 / (9 * outer.shape[0] * outer.shape[1])
+    expected = (1 - spread + _QUANTILE_Z * np.sqrt(spread)) ** 3  # that quantile of pure noise (Wilson-Hilferty)
+    quiet = np.quantile(columns, _QUANTILE) / expected
+    return float(np.sqrt(min(corners, quiet) if quiet > 0.01 * corners else corners))  # else zero-padded in x
+
+
+def estimate_noise(lines: Lines, acquired: np.ndarray) -> float:
+    """σ, with E|n|² = σ² for one sample. `acquired` is boolean over ky. Zero if the data are."""
+    ky = np.flatnonzero(acquired)
+    outer = ky[np.argsort(-abs(ky - len(acquired) // 2), kind="stable")[: max(len(ky) // 8, 1)]]
+    chosen = np.unique(np.linspace(len(lines.data) - 1, 0, _VOLUMES, endpoint=False).round().astype(int))
+    levels = [level for volume in chosen if (level := _level(lines.data[volume][:, lines.rows[outer]])) > 0]
+    return float(np.median(levels)) if levels else 0.0

@@ -1,0 +1,24 @@
+"""λ and ε of MUSSELS, in units of the noise variance. The fast and the lifted IRLS share them."""
+
+import numpy as np
+
+WEIGHT = 0.35  # λ r², at p = 0
+NUCLEAR_SHARE = 0.07  # of that, at p = 1, which shrinks the signal too
+EPSILON_START = 0.3  # of C's mean eigenvalue
+EPSILON_DECAY = 0.4  # a step
+EPSILON_FLOOR = 0.3
+RESOLVABLE = 1e-6  # of C's trace
+
+
+def noise_level(mean_eigenvalue: np.ndarray, size: int) -> np.ndarray:
+    """1, or more where the data are so clean that single precision could not invert C + εI of this size."""
+    return np.maximum(1, RESOLVABLE * size * mean_eigenvalue)
+
+
+def epsilon(mean_eigenvalue: np.ndarray, level: np.ndarray, step: float) -> np.ndarray:
+    return np.maximum(EPSILON_FLOOR * level, EPSILON_START * EPSILON_DECAY**step * mean_eigenvalue)
+
+
+def strength(weight: float, level: np.ndarray, filter_size: int, p: float) -> np.ndarray:
+    """λ."""
+    return WEIGHT * NUCLEAR_SHARE**p * weight / filter_size**2 * level ** (1 - p / 2)
