@@ -32,6 +32,11 @@ def one_fibre(truth):
     return (np.linalg.norm(truth.fibres[..., 0, :], axis=-1) > 0.95) & (truth.tissue[..., 1] > 0.95)
 
 
+def surface_normal(truth):
+    slope = np.stack(np.gradient(ndimage.gaussian_filter(truth.tissue[..., 1], 0.7)), -1)
+    return slope @ np.linalg.inv(truth.protocol.affine[:3, :3])
+
+
 def pulled_back(truth, volume):
     """The acquired volume, resampled by its true mapping and with its intensity restored."""
     mapping = truth.mappings[volume]
@@ -84,10 +89,16 @@ def test_a_good_share_of_white_matter_has_crossing_fibres(still):
 
 def test_fibres_cross_the_cortex_radially(still):
     _, truth = still
-    slope = np.stack(np.gradient(ndimage.gaussian_filter(truth.tissue[..., 1], 0.7)), -1)
-    normal = slope @ np.linalg.inv(STILL.affine[:3, :3])
+    normal = surface_normal(truth)
     cortex = (truth.tissue[..., 0] > 0.8) & (np.linalg.norm(normal, axis=-1) > 0.08)
     assert np.median(degrees(normal[cortex], truth.fibres[cortex][:, 0])) < 20
+
+
+def test_fibres_follow_the_surface_within_white_matter(still):
+    _, truth = still
+    normal = surface_normal(truth)
+    beneath = (truth.tissue[..., 1] > 0.9) & (np.linalg.norm(normal, axis=-1) > 0.08)
+    assert np.median(degrees(normal[beneath], truth.fibres[beneath][:, 0])) > 70
 
 
 def test_noise_has_the_stated_level(still):

@@ -11,7 +11,7 @@ from msdwi.simulate.bundles import bundle_fields
 from msdwi.simulate.tissue import AIR, WHITE, tissue_maps
 
 B0_SIGNAL = np.array([1.35, 1.0, 2.6])  # grey, white, fluid: proton density and T2 weighting
-GREY_DIFFUSIVITY = (1.0e-3, 0.72e-3)  # mm²/s, along and across the radial direction
+GREY_DIFFUSIVITY = (0.95e-3, 0.74e-3)  # mm²/s, along and across the radial direction
 BUNDLE_DIFFUSIVITY = (1.6e-3, 0.34e-3)
 FAN_DIFFUSIVITY = (1.35e-3, 0.44e-3)  # lower anisotropy stands for dispersion
 FLUID_DIFFUSIVITY = 3.0e-3
@@ -40,18 +40,21 @@ def responses(bvalue: float) -> np.ndarray:
 def _fan(tissue: np.ndarray, voxels: np.ndarray) -> np.ndarray:
     """Directions down the gradient of blurred white matter.
 
-    On a gyral blade's mid-plane the walls cancel, which leaves the way to the crown; towards either wall the
-    gradient bends into the cortex, which it crosses radially.
+    On a gyral blade's mid-plane the walls cancel, which leaves the way to the crown, where the fibres spread out.
+    Under a sulcus, a wall or a ventricle they follow the surface instead, and bend sharply into the cortex, which
+    they cross radially.
     """
     white = np.ascontiguousarray(tissue[..., WHITE])
     near, far = (ndimage.gaussian_filter(white, sigma_mm, truncate=3) for sigma_mm in (1.5, 5.0))
     depth = ndimage.uniform_filter(ndimage.uniform_filter(far, 15), 15)
-    near_slope, far_slope = (
+    normal, inward = (
         np.stack([slope.ravel()[voxels] for slope in np.gradient(potential)[::-1]], -1)
-        for potential in (near, far + 2 * depth)
+        for potential in (near, far + 4 * depth)
     )
-    in_cortex = (1 - near.ravel()[voxels, None]) ** 2
-    return unit(2 * in_cortex * near_slope + far_slope + np.float32(1e-9))
+    away_from_crown = ((far.ravel()[voxels, None] - 0.2) / 0.2).clip(0, 1)
+    across = (inward * normal).sum(1, keepdims=True) / ((normal**2).sum(1, keepdims=True) + 0.01**2)
+    in_cortex = (1 - white.ravel()[voxels, None] / 0.6).clip(0) ** 2
+    return unit(inward + normal * (2 * in_cortex - 0.95 * away_from_crown * across) + np.float32(1e-9))
 
 
 @cache
