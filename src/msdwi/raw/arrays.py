@@ -39,10 +39,10 @@ class ArraySource(Source):
             self._check_sizes()
             self.affine = self._affine()
             self.protocol = self._protocol()
-            self.probed_slice, self.filled = self._filled_lines()
-            self.rows = locate_rows(self.sidecar, self.filled.any(0), self.grid_rows)
+            self.filled, probed_slice, brightest = self._probe()
+            self.rows = locate_rows(self.sidecar, self.filled.max(0), self.grid_rows)
             self._check_shots()
-            self._check_signs()
+            self._check_signs(brightest, probed_slice)
             self.stack = stack.pop_all()
 
     def _check_sizes(self) -> None:
@@ -86,7 +86,12 @@ class ArraySource(Source):
         recon = Space((self.nx, self.ny), (self.nx * dx, self.ny * dy))
         timing = {name: self.values.get(name) for name in TIMING}
         protocol = Protocol(
-            [Encoding(encoded, recon, dz)], True, {}, "repetition", shots_in_segment=True, timing=timing
+            [Encoding(encoded, recon, dz)],
+            True,
+            {"repetition": self.kspace.size("volume")},
+            "repetition",
+            shots_in_segment=True,
+            timing=timing,
         )
         if samples > self.nx:
             protocol.assumptions.append(f"The {samples} samples along kx are taken as an oversampled {self.nx}.")
@@ -97,22 +102,27 @@ class ArraySource(Source):
         image = self.kspace.image(LINE_AXES, volume=volume, slice=slice_, average=average)
         return image.reshape(-1, *image.shape[2:])
 
-    def _filled_lines(self) -> tuple[int, np.ndarray]:
-        """A slice that holds data, and which of its lines do: bool (volume, shot, ky)."""
+    def _probe(self) -> tuple[np.ndarray, int, int]:
+        """Which lines hold data, bool (volume, shot, ky), in one slice; that slice; and its brightest volume.
+
+        Four volumes are enough if they have the same lines and the first is plainly b=0: reading checks the rest.
+        """
         size = self.kspace.size
         slices = sorted(range(size("slice")), key=lambda index: abs(index - size("slice") // 2))
         index = next((index for index in slices if self._stored_lines(0, index, 0).any()), None)
         if index is None:
             raise InputError(self.path, "holds only zeros in its first volume")
-        filled = np.ones((size("volume"), size("shot") * size("ky")), bool)
+        filled, signal = np.ones((size("volume"), size("shot") * size("ky")), bool), np.zeros(size("volume"))
         few = sorted({0, 1 % len(filled), len(filled) // 2, len(filled) - 1})
         for volumes in (few, range(len(filled))):
             for volume in volumes:
-                filled[volume] = self._stored_lines(volume, index, 0).any((1, 2))
-            if (filled[few] == filled[0]).all() and filled[0].sum() >= min(size("ky"), self.grid_rows // 2):
-                filled[:] = filled[0]  # reading checks this for each image
+                peaks = abs(self._stored_lines(volume, index, 0).view(np.float32)).max((1, 2))
+                filled[volume], signal[volume] = peaks != 0, np.sort(peaks)[-8:].sum(dtype=float)
+            if (filled[few] == filled[0]).all() and signal[0] == signal.max() > 1.5 * signal[few].min():
+                if volumes is few:
+                    filled[:] = filled[0]
                 break
-        return index, filled.reshape(-1, size("shot"), size("ky"))
+        return filled.reshape(-1, size("shot"), size("ky")), index, int(signal.argmax())
 
     def _check_shots(self) -> None:
         usual = np.median(self.filled, axis=0).ravel() > 0.5
@@ -120,11 +130,11 @@ class ArraySource(Source):
         if found != stated:
             self.protocol.warnings.append(f"Only {found} of the {stated:g} shots hold data in most volumes.")
 
-    def _check_signs(self) -> None:
+    def _check_signs(self, volume: int, slice_: int) -> None:
         """Neighbouring lines agree in sign if the object is near the middle of the image, and differ if it is split."""
-        filled, signs = self.filled[0].ravel(), self._signs(self.rows.merged)
+        filled, signs = self.filled[volume].ravel(), self._signs(self.rows.merged)
         stored = np.flatnonzero(filled)[np.argsort(self.rows.line[filled])]
-        lines = self._stored_lines(0, self.probed_slice, 0)[stored].astype(complex)
+        lines = self._stored_lines(volume, slice_, 0)[stored].astype(complex)
         adjacent = np.diff(self.rows.line[stored]) == 1
         with np.errstate(all="ignore"):
             lines *= signs[stored, None, None]
@@ -179,7 +189,7 @@ class ArraySource(Source):
             merged = np.arange(len(lines))
         else:
             lines, merged = self._stored_lines(volume, slice_, average), self.rows.merged
-            filled = lines.view(np.float32).any((1, 2))
+            filled = np.asarray(lines.view(np.float32).any((1, 2)))
             if filled.any() and (wrong := filled != self.filled[volume].ravel()).any():
                 raise InputError(
                     self.path,

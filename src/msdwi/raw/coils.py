@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
 from msdwi.raw.regrid import columns
 
@@ -33,7 +32,7 @@ def whitening(noise: np.ndarray, band: float) -> Whitening | None:
     if lines * samples < needed or not noise.any():
         return None
     width = min(max(round(band * samples), -(-4 * needed // lines)), samples)
-    variances, vectors = np.linalg.eigh(covariance(np.take(fft.fft(noise, norm="ortho"), columns(width), -1)))
+    variances, vectors = np.linalg.eigh(covariance(np.take(np.fft.fft(noise, norm="ortho"), columns(width), -1)))
     live = variances > 1e-6 * variances[-1]  # a dead or duplicated channel has no noise of its own
     if not live.any():
         return None

@@ -26,6 +26,7 @@ from msdwi.raw.store import MANIFEST, Store
 from msdwi.scan import Scan
 from msdwi.settings.convert import ConvertSettings
 
+NAVIGATOR_COILS = 4  # the strongest virtual coils carry nearly all of a navigator's signal
 LEAST_KEPT = 0.98  # of the signal's energy, below which compression gets a warning
 log = logging.getLogger(__name__)
 
@@ -135,15 +136,18 @@ class _Conversion:
             ghost = self.reader.navigator_fit(numbers, coils)
             ghost = ghost or self.reader.navigator_fit(self.plan.images[:, index].ravel(), coils)
         if ghost is None:
-            ghost = from_data(
-                lines if coils is None else coils @ lines, self.plan.rows[numbers], self.plan.odd[numbers]
-            )
+            labelled = self.plan.readouts["reverse"][numbers].any()
+            mixed = lines if coils is None else coils @ lines
+            ghost = from_data(mixed, self.plan.rows[numbers], self.plan.odd[numbers], only_if_clear=not labelled)
         pairs = lines.view(np.float32).reshape(len(lines), -1)
         return _Slice(coils, ghost, energies, np.vecdot(pairs, pairs).astype(float))
 
     def lines(self, numbers: np.ndarray, shared: _Slice) -> np.ndarray:
         """An image's corrected lines. Its own navigators follow drift, unless they are too weak."""
-        own = self.reader.navigator_fit(numbers, shared.coils) if self.method == "navigators" else None
+        strongest = (
+            shared.coils[:NAVIGATOR_COILS] if shared.coils is not None and shared.energies.any() else shared.coils
+        )
+        own = self.reader.navigator_fit(numbers, strongest) if self.method == "navigators" else None
         trusted = own is not None and own.error_rad <= max(MAX_ERROR_RAD, shared.ghost.error_rad)
         return self.reader.kspace(numbers, shared.coils, own if own and trusted else shared.ghost)
 
@@ -151,7 +155,9 @@ class _Conversion:
         if self.plan.calibration:
             numbers = self.plan.calibration[index]
             kspace = np.zeros((self.coils, self.plan.scan.sampling.shape[1], self.reader.nx), np.complex64)
-            kspace[:, self.plan.rows[numbers]] = self.lines(numbers, shared)
+            epi = self.plan.odd[numbers].any()
+            lines = self.lines(numbers, shared) if epi else self.reader.kspace(numbers, shared.coils, Ghost())
+            kspace[:, self.plan.rows[numbers]] = lines
             np.save(store.path("calibration", index), kspace)
         maps = self.source.maps(int(self.plan.readouts["slice"][self.plan.images[0, index, 0, 0]]))
         if maps is not None:

@@ -14,6 +14,7 @@ REPEATS = ("average", "repetition")  # counters that may repeat a volume which a
 class Numbering:
     counter: str | None  # that numbers the volumes
     first: int  # its value in the first volume
+    announced: int  # how many volumes the header promises; 0 if it does not say
     volume: np.ndarray  # of each image line, from 0
     average: np.ndarray
 
@@ -70,4 +71,16 @@ def number_volumes(
     average = _combine([values[name] for name in others]) if others else zeros
     check_limit(source.path, "volumes", volume.max() + 1)
     check_limit(source.path, "averages", average.max() + 1)
-    return Numbering(named, first, volume, average)
+    one_image = (volume == volume[0]) & (average == average[0]) & (slices[imaging] == slices[imaging[0]])
+    within = [name for name, column in varying.items() if np.ptp(column[one_image])]
+    if within:
+        source.protocol.assumptions.append(
+            f"'{' and '.join(within)}' changes between lines that together make one image, so it is not taken to "
+            "number volumes; if it does, set convert.volume_counter."
+        )
+    announced = source.protocol.counts.get(named or "repetition", 0) if named or "repetition" not in within else 0
+    if first and announced > volume.max() + 1:
+        raise InputError(source.path, f"is missing readouts: its volumes start at {named} {first}, and are too few")
+    if named != "average" and average.max() + 1 < (promised := source.protocol.counts.get("average", 0)):
+        source.protocol.warnings.append(f"The header announces {promised} averages but the file holds fewer.")
+    return Numbering(named, first, announced, volume, average)

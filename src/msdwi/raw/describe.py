@@ -38,15 +38,15 @@ def _plan_from_head(source: Source, head: np.ndarray, settings: ConvertSettings)
         return None
     protocol.counts[counter] = len(ends)
     with suppress(InputError):  # the whole index gives the truer message
-        plan = make_plan(source, head[: ends[-1]], replace(settings, salvage=False))
+        plan = make_plan(source, head[: ends[-1]], settings)
         if plan.numbering.counter == counter:
             return replace(plan, scan=replace(plan.scan, volumes=volumes))
     return None
 
 
 def quick_plan(source: Source, settings: ConvertSettings) -> Plan:
-    head = source.index(HEAD_READOUTS)
-    if len(head) != HEAD_READOUTS:
+    head = source.index(None if settings.salvage else HEAD_READOUTS)
+    if len(head) != HEAD_READOUTS or settings.salvage:
         return make_plan(source, head, settings)
     return _plan_from_head(source, head, settings) or make_plan(source, source.index(), settings)
 
@@ -75,11 +75,11 @@ def describe(
     if table is not None and len(table[0]) >= first + plan.scan.volumes:  # entry n belongs to counter value n
         table = table[0][first:], table[1][first:]
     description = resolve_table(source, plan.scan, table, bval, bvec, gradients, allow_longer=convert.salvage)
-    if plan.calibration_volume is not None and not is_b0(description.bvals)[plan.calibration_volume]:
+    if len(weighted := plan.fuller[~is_b0(description.bvals)[plan.fuller]]):
         raise InputError(
             source,
-            f"has more lines in volume {plan.calibration_volume} than in others, and it is not a b=0 volume; "
-            "all weighted volumes must share one sampling",
+            f"has more lines in volume {weighted[0]} than in others, and it is not a b=0 volume; "
+            "readouts are missing, or the weighted volumes do not share one sampling",
         )
     return description
 

@@ -37,10 +37,14 @@ def _is_nifti(start: bytes) -> bool:
     return start[344:348] == b"n+1\0" or start[4:8] == b"n+2\0"
 
 
+def is_twix_vb(start: bytes) -> bool:
+    return start[8:15] == b"Config\0"
+
+
 def _is_twix(start: bytes) -> bool:
     """VD and later open with a table of measurements; VB opens with its one protocol."""
     first, count, _, _, offset = struct.unpack_from("<IIIIQ", start.ljust(24))
-    return 1 <= count <= 64 and (start[8:15] == b"Config\0" or (first < 10_000 and offset == 10_240))
+    return 1 <= count <= 64 and (is_twix_vb(start) or (first < 10_000 and offset == 10_240))
 
 
 def _is_pfile(start: bytes) -> bool:

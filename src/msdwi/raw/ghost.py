@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from msdwi.raw.regrid import columns
 
 MAX_ERROR_RAD = 0.03  # a navigator fit less certain than this gives way to the slice's best
+CLEAR_GAIN = 0.03  # in the log-determinant; noise alone gives up to about 0.02
 MAX_SHIFT = 4.0  # the search from the data covers echo shifts of this many k-space columns
 
 
@@ -112,8 +113,11 @@ def _coarse_search(rank: _Rank, nx: int) -> np.ndarray:
     return np.array([angles[angle], slopes[slope]])
 
 
-def from_data(lines: np.ndarray, rows: np.ndarray, odd: np.ndarray) -> Ghost:
-    """The phase that gives an image's lines, in rising ky, the lowest rank. Its shots must share one phase."""
+def from_data(lines: np.ndarray, rows: np.ndarray, odd: np.ndarray, *, only_if_clear: bool = False) -> Ghost:
+    """The phase that gives an image's lines, in rising ky, the lowest rank. Its shots must share one phase.
+
+    `only_if_clear` is for data that may have been corrected already: it leaves them alone unless they show a ghost.
+    """
     from scipy.optimize import minimize
 
     nx, scale = lines.shape[-1], abs(lines).max()
@@ -125,6 +129,8 @@ def from_data(lines: np.ndarray, rows: np.ndarray, odd: np.ndarray) -> Ghost:
     options = {"initial_simplex": [[0, 0], [0.1, 0], [0, 0.1]], "xatol": 1e-3, "fatol": np.inf}
     best = minimize(lambda step: rank(*(start + step * units)), [0, 0], method="Nelder-Mead", options=options)
     offset, slope = start + best.x * units
+    if only_if_clear and rank(0, 0) - best.fun < CLEAR_GAIN:
+        return Ghost()
     offset = float(np.angle(np.exp(1j * offset)))
     if (odd[1:] != odd[:-1]).all():  # one shot: half a turn more is as good, and moves the image by half its height
         offset = (offset + np.pi / 2) % np.pi - np.pi / 2

@@ -58,12 +58,13 @@ def sort_lines(
     shared = _usual_lines(present)
     most = present.any((1, 2))  # (volume, line)
     extra = (most & ~shared).any(1)
-    if extra.any() and (most[extra].sum(1) < shared.sum() + 4).any():  # too few for calibration: the others lack them
+    slightly = extra & most[:, shared].all(1) & (most.sum(1) < shared.sum() + 4)
+    if slightly.any():  # too few lines more to be meant for calibration: the other volumes have lost them
         shared, extra = most.any(0), np.zeros_like(extra)
     missing = ~present & (shared | most)[:, None, None]
     broken = missing.any((1, 2, 3))
     whole = int(broken.argmax()) if broken.any() else len(table)
-    announced = max(source.protocol.counts.get(numbering.counter or "repetition", 0), len(table))
+    announced = max(numbering.announced, len(table))
 
     if whole < announced and salvage and whole:
         source.protocol.warnings.append(f"The scan is incomplete: {whole} of its {announced} volumes were salvaged.")

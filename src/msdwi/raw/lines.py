@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft
 
 from msdwi.errors import InputError
 from msdwi.raw.ghost import Ghost, from_navigators, navigator_product
@@ -39,7 +38,7 @@ class LineReader:
     def __init__(self, source: Source, plan: Plan) -> None:
         self.source, self.plan, self.nx = source, plan, plan.scan.shape[0]
         self.groups = 2 * plan.regridders.shapes + plan.odd
-        self.centring = centring(self.nx) / np.sqrt(self.nx)
+        self.centring = centring(self.nx)
         self.buffers: dict[tuple[str, tuple[int, ...]], np.ndarray] = {}
 
     def _buffer(self, name: str, count: int, *shape: int) -> np.ndarray:
@@ -85,7 +84,7 @@ class LineReader:
         lines = self._buffer("kspace", self.plan.scan.coils if coils is None else len(coils), len(numbers), self.nx)
         phases = [self.centring * ghost.correction(self.nx, odd) for odd in (False, True)]
         for places, batch in self._batches(numbers, coils, phases):
-            lines[:, places] = fft.fft(batch, overwrite_x=True).transpose(1, 0, 2)
+            lines[:, places] = np.fft.fft(batch, norm="ortho", out=batch).transpose(1, 0, 2)
         return lines
 
     def navigator_fit(self, numbers: np.ndarray, coils: np.ndarray | None) -> Ghost | None:

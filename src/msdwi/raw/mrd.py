@@ -152,7 +152,7 @@ class MrdSource(Source):
             self.protocol.demodulation = -1
             self.protocol.warnings.append(
                 "Check the orientation against the scanner's own images. The image is taken to run along read_dir and "
-                "phase_dir, but siemens_to_ismrmrd states both the other way round, which turns it by 180°. For files "
+                "phase_dir, but siemens_to_ismrmrd appears to state both reversed, which turns it by 180°. For files "
                 "from that converter set convert.flip_read and convert.flip_phase, or give msdwi the twix file."
             )
 
@@ -166,11 +166,11 @@ class MrdSource(Source):
                     self.protocol.assumptions.append(f"The header gives no centre line; line {centre} is taken.")
             readouts["centre_line"][readouts["encoding"] == number] = centre
         stated, own = readouts["centre_line"][imaging[0]], np.unique(readouts["user_5"][imaging])
-        if self.header.siemens and len(own) == 1 and 0 < own[0] < readouts["line"][imaging].max():
+        if self.header.states_centre_in_readouts and len(own) == 1 and 0 < own[0] < readouts["line"][imaging].max():
             np.copyto(readouts["centre_line"], readouts["user_5"], where=readouts["user_5"] > 0)
             if own[0] != stated:
                 self.protocol.assumptions.append(
-                    f"The centre line is {own[0]}, as Siemens' readouts state in idx.user[5], not the header's {stated}."
+                    f"The centre line is taken as {own[0]}, from idx.user[5], and not as the header's {stated}."
                 )
 
     def _read_trajectory(self, number: int, main: int) -> None:

@@ -31,6 +31,11 @@ class Header:
             raise InputError(path, "has no <encoding> in its XML header")
         self.siemens = "siemens" in self.root.findtext("acquisitionSystemInformation/systemVendor", "").lower()
 
+    @property
+    def states_centre_in_readouts(self) -> bool:
+        """Siemens' converter puts the centre line in idx.user[5]; its EPI header is wrong under partial Fourier."""
+        return self.siemens or self.root.findtext("encoding/trajectoryDescription/identifier") == "ConventionalEPI"
+
     def number(self, parent: Element, name: str) -> float | None:
         text = parent.findtext(name, "").strip()
         if not text:
@@ -54,6 +59,15 @@ class Header:
         width, height = (self._positive(encoding, f"{name}/fieldOfView_mm/{axis}") for axis in "xy")
         return Space((nx, ny), (width, height))
 
+    def _spaces(self, encoding: Element, assumptions: list[str]) -> tuple[Space, Space]:
+        encoded, recon = self._space(encoding, "encodedSpace"), self._space(encoding, "reconSpace")
+        if encoded.matrix[0] == 2 * recon.matrix[0] and encoded.fov_mm[0] == recon.fov_mm[0]:
+            encoded = Space(encoded.matrix, (2 * recon.fov_mm[0], encoded.fov_mm[1]))
+            assumptions.append(
+                "The header doubles the readout's matrix but not its field of view: oversampling is taken."
+            )
+        return encoded, recon
+
     def _epi_parameters(self, encoding: Element) -> dict[str, float]:
         entries = encoding.findall("trajectoryDescription/userParameterLong")
         entries += encoding.findall("trajectoryDescription/userParameterDouble")
@@ -64,7 +78,7 @@ class Header:
         up, flat, down = (given.get(name, 0.0) for name in ("rampUpTime", "flatTopTime", "rampDownTime"))
         if up <= 0:
             return None
-        return Ramp(up, flat, down or up, given.get("acqDelayTime"), given.get("dwellTime") or dwell_us)
+        return Ramp(up, flat, down or up, given.get("acqDelayTime") or None, given.get("dwellTime") or dwell_us)
 
     def _is_epi(self, encoding: Element) -> bool:
         identifier = encoding.findtext("trajectoryDescription/identifier", "").strip()
@@ -107,10 +121,10 @@ class Header:
         """The protocol of a scan whose image lines use encoding number `imaging`."""
         main = self.encodings[imaging]
         self._check_supported(main)
+        assumptions: list[str] = []
         encodings = [
             Encoding(
-                self._space(encoding, "encodedSpace"),
-                self._space(encoding, "reconSpace"),
+                *self._spaces(encoding, assumptions),
                 self.number(encoding, "reconSpace/fieldOfView_mm/z") or 0.0,
                 self._ramp(encoding, dwell_us),
             )
@@ -124,4 +138,7 @@ class Header:
         counter = self.root.findtext("sequenceParameters/diffusionDimension", "").strip().lower() or None
         if counter not in (None, *COUNTERS):
             raise InputError(self.path, f"has a diffusionDimension that is none of {', '.join(COUNTERS)}")
-        return Protocol(encodings, self._is_epi(main), counts, counter, table=self._table(), timing=self._timing(main))
+        table, timing = self._table(), self._timing(main)
+        return Protocol(
+            encodings, self._is_epi(main), counts, counter, table=table, timing=timing, assumptions=assumptions
+        )

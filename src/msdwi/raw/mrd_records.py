@@ -11,7 +11,6 @@ record is its header and two references into HDF5's global heap, whose layout is
 import os
 import struct
 from collections.abc import Iterator
-from itertools import groupby
 from typing import Any
 
 import h5py
@@ -115,13 +114,10 @@ class HeapRecords(Records):
 
     def _objects(self, address: int) -> dict[int, tuple[int, int]]:
         """The file offset and size of each object in a collection; none if there is no collection there."""
-        start = os.pread(self.descriptor, 64, address).ljust(64, b"\0")
-        magic, size = COLLECTION.unpack_from(start)
+        magic, size = COLLECTION.unpack(os.pread(self.descriptor, COLLECTION.size, address))
         objects, offset = {}, COLLECTION.size
         while magic == b"GCOL" and offset + OBJECT.size <= min(size, self.size - address):
-            inside = offset + OBJECT.size <= len(start)
-            head = start[offset:] if inside else os.pread(self.descriptor, OBJECT.size, address + offset)
-            number, length = OBJECT.unpack_from(head)
+            number, length = OBJECT.unpack(os.pread(self.descriptor, OBJECT.size, address + offset))
             if number == 0:  # the free space, which comes last
                 break
             objects[number] = (address + offset + OBJECT.size, length)
@@ -129,11 +125,15 @@ class HeapRecords(Records):
         return objects
 
     def read(self, numbers: np.ndarray, out: np.ndarray) -> None:
-        size = out[0].nbytes
-        wanted = enumerate(self.references[numbers].tolist())
-        for address, group in groupby(wanted, key=lambda item: item[1][1]):
-            objects = self._objects(address)
-            for place, (_, _, number) in group:
-                offset, length = objects.get(number, (0, -1))
-                if length != size or os.preadv(self.descriptor, [out[place]], offset) != size:
-                    super().read(numbers[place : place + 1], out[place : place + 1])
+        size, start = out[0].nbytes, bytearray(COLLECTION.size + OBJECT.size)
+        walked, objects = None, {}
+        for place, (_, address, number) in enumerate(self.references[numbers].tolist()):
+            line = out[place]
+            if address != walked:  # a large readout is first in its collection: read it, then check
+                whole = os.preadv(self.descriptor, [start, line], address) == len(start) + size
+                if whole and start[:4] == b"GCOL" and OBJECT.unpack_from(start, COLLECTION.size) == (number, size):
+                    continue
+                walked, objects = address, self._objects(address)
+            offset, length = objects.get(number, (0, -1))
+            if length != size or os.preadv(self.descriptor, [line], offset) != size:
+                super().read(numbers[place : place + 1], out[place : place + 1])

@@ -31,7 +31,7 @@ class Plan:
     navigators: dict[int, np.ndarray]  # by the number of the line that they precede
     ghost_correction: str  # navigators, data or none
     calibration: list[np.ndarray]  # for each slice, readout numbers in rising ky; empty if the scan has none
-    calibration_volume: int | None  # the volume that serves as calibration scan, if one does
+    fuller: np.ndarray  # the volumes that have more lines than the others
 
 
 def open_source(path: Path, settings: ConvertSettings) -> Source:
@@ -129,7 +129,7 @@ def _common_shots(
         )
     shots = find_shots(source, trains[0], readouts[usual[0]], override)
     if not readouts["calibrates"][usual[0]].any():
-        check_trains(source, lines, shots, 0)
+        check_trains(source, lines, shots)
     return shots
 
 
@@ -196,10 +196,10 @@ def make_plan(source: Source, readouts: np.ndarray, settings: ConvertSettings) -
     sampling = np.zeros((shots.max() + 1, grid.rows), bool)
     sampling[shots, acquired] = True
     odd = readouts["reverse"].copy()
-    if protocol.epi and not odd[imaging].any():
+    if unlabelled := protocol.epi and not odd[imaging].any():
         odd[table] = echo_parity(shots)
 
-    calibration, calibration_volume = _calibration_lines(source, readouts, slices, rows, table, grid), None
+    calibration = _calibration_lines(source, readouts, slices, rows, table, grid)
     if len(images.fuller):
         protocol.assumptions.append(
             f"Volumes {', '.join(map(str, images.fuller))} have more lines than the others. They are reconstructed "
@@ -208,11 +208,10 @@ def make_plan(source: Source, readouts: np.ndarray, settings: ConvertSettings) -
         own = images.table[images.fuller[0], :, 0][:, on_grid]
         own = own[:, own[0] != ABSENT]
         if not calibration and has_full_centre(rows[own[0]], grid.rows):
-            calibration, calibration_volume = list(own), int(images.fuller[0])
-            if protocol.epi and not readouts["reverse"][imaging].any():
-                odd[own] = echo_parity(
-                    readouts["segment"][own[0]] if protocol.shots_in_segment else _trains(rows, own[0])
-                )
+            calibration = list(own)
+            if unlabelled:
+                trains = echo_trains(rows[own[0]], own[0], navigated[own[0]])
+                odd[own] = echo_parity(readouts["segment"][own[0]] if protocol.shots_in_segment else trains)
     if not (calibration or source.has_maps or has_full_centre(acquired, grid.rows)):
         raise InputError(
             source.path,
@@ -235,10 +234,4 @@ def make_plan(source: Source, readouts: np.ndarray, settings: ConvertSettings) -
         warnings=tuple(protocol.warnings),
         **{name: value for name, value in protocol.timing.items() if value and value > 0},
     )
-    return Plan(
-        scan, readouts, numbering, regridders, table, rows, odd, navigators, ghost, calibration, calibration_volume
-    )
-
-
-def _trains(rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    return echo_trains(rows[numbers], numbers, np.zeros(len(numbers), bool))
+    return Plan(scan, readouts, numbering, regridders, table, rows, odd, navigators, ghost, calibration, images.fuller)

@@ -6,7 +6,6 @@ Columns are kept in FFT order (x = 0, 1, …, -2, -1) and every shift is a phase
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
 from msdwi.errors import InputError
 from msdwi.raw.geometry import Grid
@@ -38,10 +37,9 @@ class Even:
 
     def __call__(self, samples: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
         """Write the columns of `samples` (..., sample), which are overwritten, times `phase` (x,)."""
-        transform = fft.fft if self.reverse else fft.ifft
-        wide = transform(
-            samples[..., self.kept], self.length, norm="forward" if not self.reverse else None, overwrite_x=True
-        )
+        transform = np.fft.fft if self.reverse else np.fft.ifft
+        in_place = samples if samples.shape[-1] == self.kept.stop - self.kept.start == self.length else None
+        wide = transform(samples[..., self.kept], self.length, norm="ortho", out=in_place)
         phase = (self.phase * phase).astype(np.complex64)
         half = (len(phase) + 1) // 2
         np.multiply(wide[..., :half], phase[:half], out=out[..., :half])
@@ -197,4 +195,4 @@ class Regridders:
         start = centre - ((length - 1) // 2 if reverse else length // 2)
         kept = slice(max(kept.start, start), min(kept.stop, start + length))
         turns = (centre - kept.start) * columns(nx) / length
-        return Even(kept, length, reverse, np.exp((2j if reverse else -2j) * np.pi * turns) / np.sqrt(length))
+        return Even(kept, length, reverse, np.exp((2j if reverse else -2j) * np.pi * turns))

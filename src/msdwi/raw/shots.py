@@ -44,26 +44,24 @@ def _detect(trains: np.ndarray, lines: np.ndarray, epi: bool) -> tuple[np.ndarra
     most = min(LIMITS["shots"], len(lines) // 2)
     if trains.max() > 0 and (epi or trains.max() < most):
         return trains, None
-    count = _from_polarity(reverse)
-    if 0 < segments.max() < most and not np.array_equal(segments, _canonical(reverse)):
-        if not (reverse.any() and all(np.ptp(reverse[segments == s].astype(int)) == 0 for s in np.unique(segments))):
-            return segments, f"The {segments.max() + 1} values of the counter 'segment' are taken as shots."
-    if count > 1:
-        return _interleave(
-            len(lines), count
-        ), f"The readout polarity changes every {count} lines: {count} shots are taken."
-    if epi and not reverse.any():
-        return np.zeros_like(trains), "Nothing in the file marks shots, so the scan is taken as single-shot."
-    return np.zeros_like(trains), None
+    one_way = reverse.any() and not set(segments[reverse]) & set(segments[~reverse])
+    if 0 < segments.max() < most and not one_way:
+        return segments, f"The {segments.max() + 1} values of the counter 'segment' are taken as shots."
+    if (count := _from_polarity(reverse)) > 1:
+        return _interleave(len(lines), count), f"The polarity changes every {count} lines, so {count} shots are taken."
+    if np.diff(reverse).all():
+        return np.zeros_like(trains), None
+    return np.zeros_like(trains), "Nothing in the file marks shots, so the scan is taken as single-shot."
 
 
 def find_shots(source: Source, trains: np.ndarray, lines: np.ndarray, override: int | None) -> np.ndarray:
     """The shot of each of an image's `lines`, which are `READOUT` records."""
     protocol = source.protocol
+    epi = protocol.epi or bool(lines["reverse"].any())
     if protocol.shots_in_segment:
         shots, doubt = _canonical(lines["segment"]), None
     else:
-        shots, doubt = _detect(trains, lines, protocol.epi or bool(lines["reverse"].any()))
+        shots, doubt = _detect(trains, lines, epi)
     if override is not None:
         if override > len(lines) // 2:
             raise InputError(source.path, f"has {len(lines)} lines an image, too few for convert.shots = {override}")
@@ -74,19 +72,19 @@ def find_shots(source: Source, trains: np.ndarray, lines: np.ndarray, override: 
                 )
             shots = _interleave(len(lines), override)
     elif doubt is not None:
-        notes = protocol.assumptions if shots.any() else protocol.warnings
+        notes = protocol.warnings if epi and not shots.any() else protocol.assumptions
         notes.append(f"{doubt} If that is wrong, set convert.shots.")
     check_limit(source.path, "shots", shots.max() + 1)
     return shots
 
 
-def check_trains(source: Source, rows: np.ndarray, shots: np.ndarray, line_of_row_0: int) -> None:
+def check_trains(source: Source, lines: np.ndarray, shots: np.ndarray) -> None:
     """Refuse a hole in an otherwise even echo train. One that all images share shows in no other way."""
     for shot in range(shots.max() + 1):
-        own = rows[shots == shot]
+        own = lines[shots == shot]
         steps = np.diff(own)
         if len(steps) > 3 and 0 < len(holes := np.flatnonzero(steps != steps.min())) <= max(len(steps) // 10, 1):
-            line = own[holes[0]] + steps.min() + line_of_row_0
+            line = own[holes[0]] + steps.min()
             raise InputError(source.path, f"is missing readouts: no image has line {line}")
 
 

@@ -16,9 +16,9 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 from twixtools import hdr_def, mdh_def
-from twixtools.helpers import idea_version_check
 
 from msdwi.errors import InputError
+from msdwi.raw.formats import is_twix_vb
 from msdwi.raw.source import LIMITS, READOUT, SALVAGE_ADVICE, Kind, Source, check_limit, refuse_acquisition
 from msdwi.raw.twix_protocol import FLAT_TOP, read_protocol
 
@@ -59,6 +59,7 @@ def _readouts(path: Path, head: np.ndarray) -> np.ndarray:
         [Kind.NOISE, Kind.IGNORED, Kind.NAVIGATOR, Kind.IGNORED],
         np.where(flagged("PATREFSCAN") & ~out["calibrates"], Kind.CALIBRATION, Kind.IMAGE),
     )
+    out["encoding"] = np.where(flagged("SKIP_REGRIDDING"), FLAT_TOP, 0)
     for ours, theirs in COUNTER_FIELDS.items():
         out[ours] = head["Counter"][theirs]
     out["samples"], out["coils"] = head["SamplesInScan"], head["UsedChannels"]
@@ -77,7 +78,7 @@ class TwixSource(Source):
         with ExitStack() as stack:
             self.file = stack.enter_context(path.open("rb"))
             self.size = os.fstat(self.file.fileno()).st_size
-            multiple = bool(idea_version_check(self.file)[0])
+            multiple = not is_twix_vb(self.file.read(16))
             self.header = np.dtype(mdh_def.Scan_header if multiple else mdh_def.VB17_header)
             self.scan_bytes = self.header.itemsize if multiple else 0  # VB repeats the header for every channel
             self.channel_bytes = sizeof(mdh_def.Channel_header) if multiple else self.header.itemsize
@@ -121,10 +122,11 @@ class TwixSource(Source):
             length = self.scan_bytes + coils * (self.channel_bytes + 8 * samples)
             length = stated % (1 << 25) if flags & synchronous else length
             if length <= self.header.itemsize or offset + length > stop:
-                return
+                break
             if not flags & synchronous:
                 yield offset, head
             offset += length
+        self.finished = bool(self.scan_bytes) and offset == stop == self.stop  # no end mark, but as long as stated
 
     def _index(self, start: int, stop: int, limit: int) -> tuple[np.ndarray, np.ndarray]:
         walk, blocks, offsets = islice(self._walk(start, stop), limit), [np.zeros(0, READOUT)], [np.zeros(0, np.int64)]
@@ -145,6 +147,10 @@ class TwixSource(Source):
             self.protocol.assumptions.append(
                 f"Measurement {self.number} of {self.count} is read; convert.twix_measurement chooses another."
             )
+        middle = self.protocol.encodings[0].encoded.matrix[1] // 2
+        if len(readouts) and not readouts["centre_line"].any():
+            self.protocol.assumptions.append(f"The readouts give no centre line; line {middle} is taken.")
+            readouts["centre_line"] = middle % (1 << 16)
         reference = readouts["kind"] == Kind.CALIBRATION
         if not readouts["reverse"][reference].any() and self.protocol.encodings[0].ramp:
             readouts["encoding"][reference] = FLAT_TOP
@@ -154,7 +160,7 @@ class TwixSource(Source):
         skip = self.channel_bytes // 8
         stored = np.empty((out.shape[1], skip + out.shape[2]), "<c8")
         for line, offset in zip(out, offsets.tolist(), strict=True):
-            if os.preadv(self.file.fileno(), [stored], offset + self.scan_bytes) != stored.nbytes:
+            if os.preadv(self.file.fileno(), [stored.data], offset + self.scan_bytes) != stored.nbytes:
                 raise InputError(self.path, "became shorter while it was being read")
             line[:] = stored[:, skip:]
 

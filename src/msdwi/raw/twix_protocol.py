@@ -13,7 +13,7 @@ from msdwi.raw.source import Encoding, Protocol, Ramp, Space, refuse_acquisition
 
 TRAPEZOID, SINUSOID = 2, 4  # values of alRegridMode
 TRAJECTORIES = {2: "radial", 4: "spiral", 8: "BLADE"}  # values of ucTrajectory
-FLAT_TOP = 1  # the encoding of reference scans that are not EPI
+FLAT_TOP = 1  # the encoding of readouts that are not ramp-sampled in a scan that is
 
 
 class _Parameters:

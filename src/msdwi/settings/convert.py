@@ -23,7 +23,7 @@ class ConvertSettings:
         "auto", "Where the odd/even echo phase comes from; auto uses navigators if there are any, else the data."
     )
     salvage: bool = setting(False, "Keep an aborted scan up to its last whole volume instead of refusing it.")
-    volume_counter: Counter | None = setting(
+    volume_counter: Counter | None = setting(  # noqa: RUF009 - an alias of Literal, which is immutable
         None, "The counter that numbers the volumes, by its ISMRMRD name; null takes it from the header or the data."
     )
     centre_line: int | None = setting(

@@ -1,0 +1,110 @@
+"""A NIfTI series as input, and what inspection prints."""
+
+import json
+
+import nibabel as nib
+import numpy as np
+import pytest
+from support.raw_files import described, write_mrd, write_table
+from support.raw_scans import Phantom
+
+from msdwi.errors import InputError
+from msdwi.layout import ScanPaths
+from msdwi.raw.describe import inspect_stage
+from msdwi.raw.nifti import import_stage
+from msdwi.raw.summary import summary
+from msdwi.series import Series
+from msdwi.settings.convert import ConvertSettings
+from msdwi.settings.gradients import GradientSettings
+
+PHANTOM = Phantom()
+DATA = np.random.default_rng(0).uniform(1, 100, (9, 8, 7, 3)).astype(np.float32)
+
+
+def saved(folder, image, name="scan.nii.gz"):
+    write_table(folder / "scan", PHANTOM)
+    nib.save(image, folder / name)
+    return folder / name
+
+
+def imported(path):
+    paths = ScanPaths(path.parent / "results", "sub-01")
+    inspect_stage(paths, path, None, None, ConvertSettings(), GradientSettings())
+    import_stage(paths, path)
+    return Series.load(paths.recon), json.loads(paths.dwi("desc-recon_dwi.json").read_text())
+
+
+@pytest.mark.parametrize("kind", [nib.Nifti1Image, nib.Nifti2Image])
+@pytest.mark.parametrize("name", ["scan.nii", "scan.nii.gz"])
+def test_scaled_integers_under_any_name(tmp_path, kind, name):
+    path = saved(tmp_path, kind(DATA, PHANTOM.affine, dtype=np.int16), name).rename(tmp_path / "scan.dat")
+    series, _ = imported(path)
+    assert np.allclose(series.data, DATA, atol=0.01)
+    assert np.allclose(series.affine, PHANTOM.affine, atol=1e-4)
+    assert np.allclose(series.gradients, PHANTOM.gradients, atol=1e-5)
+
+
+def test_non_finite_voxels_are_zeroed_and_private_details_are_left_behind(tmp_path):
+    data = DATA.copy()
+    data[1, 2, 3] = np.nan, np.inf, 5
+    given = {"PatientName": "Doe^Jane", "PhaseEncodingDirection": "i-", "PartialFourier": 0.75}
+    (tmp_path / "scan.json").write_text(json.dumps(given))
+    series, sidecar = imported(saved(tmp_path, nib.Nifti1Image(data, PHANTOM.affine)))
+    assert series.data[1, 2, 3].tolist() == [0, 0, 5]
+    assert (sidecar["PhaseEncodingAxis"], sidecar["PartialFourier"]) == ("i", 0.75)
+    assert sidecar["Warnings"][0].startswith("2 values")
+    assert "Doe" not in str(sidecar)
+
+
+def test_an_affine_in_metres_becomes_millimetres(tmp_path):
+    image = nib.Nifti1Image(DATA, np.diag([0.002, 0.002, 0.003, 1]))
+    image.header.set_xyzt_units("meter")
+    assert np.allclose(described(saved(tmp_path, image)).scan.affine, np.diag([2, 2, 3, 1]))
+
+
+def mirrored_qform():
+    image = nib.Nifti1Image(DATA, np.eye(4))
+    image.set_qform(np.diag([-1, 1, 1, 1]), 1)
+    return image
+
+
+@pytest.mark.parametrize(
+    ("image", "cause"),
+    [
+        (nib.Nifti1Image(DATA, None), "no orientation"),
+        (mirrored_qform(), "disagree on left and right"),
+        (nib.Nifti1Image(DATA[..., 0, 0], np.eye(4)), "has the shape"),
+        (nib.Nifti1Image(np.stack([DATA, DATA], -1), np.eye(4)), "has the shape"),
+        (nib.Nifti1Image(DATA * 1j, np.eye(4)), "complex"),
+    ],
+)
+def test_unusable_images(tmp_path, image, cause):
+    with pytest.raises(InputError, match=cause):
+        described(saved(tmp_path, image))
+
+
+@pytest.mark.parametrize("name", ["scan.nii", "scan.nii.gz"])
+def test_truncated_images(tmp_path, name):
+    path = saved(tmp_path, nib.Nifti1Image(DATA, np.eye(4)), name)
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(InputError, match="truncated"):
+        described(path)
+
+
+def test_the_summary_of_a_series(tmp_path):
+    text = summary(described(saved(tmp_path, nib.Nifti1Image(DATA, np.diag([-2, 2, 3, 1])))), ConvertSettings())
+    assert "axial; i to left, j to anterior, k to superior" in text
+    assert "Shots" not in text
+
+
+def test_the_summary_of_raw_data(tmp_path):
+    phantom = Phantom(ny=32, first_row=0, last_row=23, shots=3, coils=20, averages=2)
+    text = summary(described(write_mrd(tmp_path / "scan.h5", phantom, named=False)), ConvertSettings())
+    facts = {line[:13].strip(): line[13:] for line in text.splitlines()}
+    assert facts["Matrix"] == "24 × 32, voxels of 2 × 2.5 × 3 mm"
+    assert [facts[name] for name in ("Slices", "Volumes", "Averages", "Shots")] == ["2", "3", "2", "3"]
+    assert facts["Coils"] == "20, compressed to 16"
+    assert facts["Sampling"] == "24 of 32 lines (rows 0 to 23), partial Fourier 0.75 with high ky left out"
+    assert facts["Shells"] == "1 at b=0, 2 at b=1000"
+    assert "numbered by the counter 'repetition'" in text.partition("Assumed")[2]
+    assert "Doe" not in text
