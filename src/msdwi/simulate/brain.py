@@ -53,8 +53,8 @@ def _fan(tissue: np.ndarray, voxels: np.ndarray) -> np.ndarray:
     )
     away_from_crown = ((far.ravel()[voxels, None] - 0.2) / 0.2).clip(0, 1)
     across = (inward * normal).sum(1, keepdims=True) / ((normal**2).sum(1, keepdims=True) + 0.01**2)
-    in_cortex = (1 - white.ravel()[voxels, None] / 0.6).clip(0) ** 2
-    return unit(inward + normal * (2 * in_cortex - 0.95 * away_from_crown * across) + np.float32(1e-9))
+    in_cortex = (1 - white.ravel()[voxels, None] / 0.55).clip(0) ** 2
+    return unit(inward + normal * (10 * in_cortex - 0.95 * away_from_crown * across) + np.float32(1e-9))
 
 
 @cache
