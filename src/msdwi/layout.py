@@ -121,7 +121,7 @@ class ScanPaths:
 
     @property
     def qc(self) -> Path:
-        return self.dwi("qc.tsv")
+        return self.results / "qc" / f"{self.name}.tsv"
 
     @property
     def overview(self) -> Path:

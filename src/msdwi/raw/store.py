@@ -27,15 +27,17 @@ class Store:
     scan: Scan  # final: it has the conversion's own warnings, and fewer volumes if the scan was salvaged
     coils: int
     noise_std: float | None  # of one stored complex sample, where the scan has a noise measurement
+    given_maps: bool = False
 
     def manifest(self) -> dict[str, Any]:
         content = {"scan": self.scan.to_dict(), "coils": self.coils, "noise_std": self.noise_std}
-        return {"FormatVersion": FORMAT_VERSION} | content
+        return {"FormatVersion": FORMAT_VERSION, "given_maps": self.path("maps", 0).exists()} | content
 
     @classmethod
     def from_manifest(cls, path: Path) -> Self:
         stored = read_json(path, FORMAT_VERSION)
-        return cls(path.parent, Scan.from_dict(stored["scan"]), stored["coils"], stored["noise_std"])
+        scan = Scan.from_dict(stored["scan"])
+        return cls(path.parent, scan, stored["coils"], stored["noise_std"], stored["given_maps"])
 
     @classmethod
     def open(cls, folder: Path) -> Self:

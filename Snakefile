@@ -1,0 +1,35 @@
+"""msdwi: raw multi-shot diffusion EPI to tensors and ODFs. Jobs run in the results folder."""
+
+
+include: "workflow/rules/common.smk"
+
+
+report: "workflow/report/workflow.rst"
+
+
+rule all:
+    default_target: True
+    input:
+        each_scan(REPORTED),
+        "qc.tsv",
+
+
+rule reconstruct:
+    input:
+        each_scan(RECONSTRUCTED),
+
+
+rule preprocess:
+    input:
+        each_scan(RECONSTRUCTED + PREPROCESSED),
+
+
+include: "workflow/rules/simulate.smk"
+include: "workflow/rules/convert.smk"
+include: "workflow/rules/reconstruct.smk"
+include: "workflow/rules/preprocess.smk"
+include: "workflow/rules/fit.smk"
+include: "workflow/rules/compare.smk"
+include: "workflow/rules/report.smk"
+include: "workflow/rules/provenance.smk"
+include: "workflow/rules/figures.smk"

@@ -1,0 +1,124 @@
+## msdwi settings. To change one, remove the `# ` before it. Paths are relative to this file.
+
+## The version of this file's format, and of the sheet's.
+format_version: 1
+
+## The scan sheet. Unset, the workflow simulates a scan and runs on that.
+# scans: null
+
+## The folder for everything written. Unset, `results` in the current folder.
+# results: null
+
+## Keep a scan's converted k-space once it is reconstructed.
+# keep_kspace: true
+
+## Reading raw data.
+convert:
+  ## The number of interleaved shots acquired for an image; null works it out from the data.
+  # shots: null
+  ## Compress each slice to at most this many coils; 0 or null keeps them all.
+  # virtual_coils: 16
+  ## Where the odd/even echo phase comes from; auto uses navigators if there are any, else the data. One of:
+  ## auto, navigators, data, none.
+  # ghost_correction: auto
+  ## Keep an aborted scan up to its last whole volume instead of refusing it.
+  # salvage: false
+  ## The counter that numbers the volumes, by its ISMRMRD name; null takes it from the header or the data. One
+  ## of: repetition, set, contrast, phase, average, segment, user_0, user_1, user_2, user_3, user_4, user_5,
+  ## user_6, user_7.
+  # volume_counter: null
+  ## The value of the line counter at the centre of k-space; null takes it from the file.
+  # centre_line: null
+  ## The measurement of a Siemens twix file to read, counted from 1; null reads the last.
+  # twix_measurement: null
+  ## The image runs against the file's read direction: mirror it in world space.
+  # flip_read: false
+  ## The image runs against the file's phase direction: mirror it in world space.
+  # flip_phase: false
+
+## Reading gradient tables.
+gradients:
+  ## The frame of a table file's directions: `fsl`, `logical` (read, phase, slice), `lps` or `ras`. `auto`
+  ## follows the table's format, and the run says what it took. One of: auto, fsl, logical, lps, ras.
+  # frame: auto
+  ## For the `fsl` frame: the NIfTI image, made from the scanner's own reconstruction, that the table belongs
+  ## to. Unset, it is the image that shares the table's name or, failing that, msdwi's own output.
+  # reference: null
+  ## Flips and swaps of the table's columns, made before the frame is applied: `x,-y,z` negates the second and
+  ## `y,x,z` swaps the first two. The gradient check names the value to use.
+  # axes: x,y,z
+  ## Multiply each b-value of an FSL or MRtrix table by its vector's squared length.
+  # scale_b: false
+  ## For tensor.dat and .dvs files without a .bval: the b-value set on the console, in s/mm².
+  # b_max: null
+  ## For tensor.dat and .dvs files: the size of the block that was played, where several could fit.
+  # directions: null
+  ## For tensor.dat and .dvs files: how many b=0 volumes, which the file does not list, come first. Unset,
+  ## they are the volumes that the block leaves over.
+  # leading_b0: null
+
+## Reconstruction. The defaults need no tuning.
+reconstruct:
+  ## IRLS MUSSELS, SVS MUSSELS, MUSE, per-shot SENSE, or the paper's literal lifted IRLS. -cs adds conjugate
+  ## symmetry. svs and lifted take seconds to minutes an image. One of: irls-cs, irls, svs-cs, svs, muse,
+  ## sense, lifted-cs, lifted.
+  # method: irls-cs
+  ## Side of the k-space filters, in samples.
+  # filter_size: 6
+  ## Strength of the prior, relative to the method's own, which follows the noise level.
+  # weight: 1.0
+  ## IRLS's Schatten exponent: 0 is log-determinant, 1 the nuclear norm.
+  # p: 0.0
+  ## The most outer iterations at full size. Unset: the method's own.
+  # iterations: null
+  ## The most conjugate-gradient steps in each. Unset: the method's own.
+  # cg_iterations: null
+
+## Motion and eddy currents.
+preprocess:
+  ## model: rigid motion and eddy currents, with the gradients rotated. affine: the paper's plain registration
+  ## of each volume to b=0, with the gradients left alone. none: leave the volumes where they are. One of:
+  ## model, affine, none.
+  # correction: model
+  ## Denoise by MP-PCA before the correction.
+  # denoise: false
+  ## Remove Gibbs ringing before the correction. With partial Fourier, some of it stays.
+  # gibbs: false
+  ## The phase-encode axis of a NIfTI input whose sidecar names none. If this is unset too, j is assumed. One
+  ## of: i, j, k.
+  # phase_encode_axis: null
+
+## Tensors and ODFs.
+fit:
+  ## The b-value (s/mm²) of the shell for the tensor. Unset, it is the usable shell nearest 1000.
+  # tensor_shell: null
+  ## The b-value (s/mm²) of the shell for q-ball. Unset, it is the shell that supports the highest harmonic
+  ## order, and of those the highest.
+  # qball_shell: null
+  ## Plain q-ball, as in the paper, or constant-solid-angle q-ball. One of: qball, csa.
+  # odf: qball
+  ## The ODF's highest harmonic order. Unset, it is the highest up to 8 that the directions determine.
+  # harmonic_order: null
+  ## The weight of q-ball's Laplace-Beltrami penalty.
+  # smoothing: 0.006
+  ## The least height of a peak over the ODF's minimum, as a share of the tallest's.
+  # peak_threshold: 0.5
+  ## The least angle between two peaks.
+  # peak_separation_deg: 25.0
+  ## `mrtrix` writes tensors and vectors in world RAS and MRtrix's order; `fsl` in the frame of the .bvec and
+  ## FSL's order. Harmonics and colour FA are in world RAS either way. One of: mrtrix, fsl.
+  # convention: mrtrix
+
+## The scan that is simulated when there is no sheet.
+simulate:
+  ## The simulated protocol: the demo's, or one of the paper's. One of: demo, 3t, 7t.
+  # preset: demo
+  ## Seeds the motion, the shot phases and the noise.
+  # seed: 0
+  ## Slices to simulate, instead of the preset's.
+  # slices: null
+  ## Directions to simulate, instead of the preset's.
+  # directions: null
+
+## The `figures` target.
+figures:

@@ -1,0 +1,4 @@
+# Snakemake applies this to every run of the Snakefile beside it.
+keep-going: true # one scan's bad file does not stop the others
+rerun-incomplete: true
+scheduler: greedy # the default solves an integer program after every job

@@ -1,0 +1,3 @@
+from msdwi.cli.main import main
+
+main()

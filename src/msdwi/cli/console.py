@@ -1,0 +1,44 @@
+"""Messages, to the console and to a job's log."""
+
+import errno
+import logging
+from pathlib import Path
+
+_ADVICE = {
+    errno.ENOSPC: "the disk is full; free some space and run the same command again",
+    errno.EDQUOT: "your disk quota is used up; free some space and run the same command again",
+}
+
+
+def describe_error(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory; run fewer jobs at once, or give this one more"
+    if isinstance(error, OSError) and error.errno:
+        path = Path(error.filename or ".").absolute()
+        return f"{path}: {_ADVICE.get(error.errno, str(error.strerror).lower())}"
+    return str(error)
+
+
+class _Console(logging.Formatter):
+    def __init__(self, job: str) -> None:
+        super().__init__()
+        self.job = job
+
+    def format(self, record: logging.LogRecord) -> str:
+        level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        return f"{self.job}: {level}{record.getMessage()}"
+
+
+def start_logging(job: str, file: Path | None = None) -> None:
+    """Progress, warnings and errors go to the console; those and the details go to `file`."""
+    logging.raiseExceptions = False  # a full disk must not turn a message into a traceback
+    logger, console = logging.getLogger("msdwi"), logging.StreamHandler()
+    console.setLevel(logging.INFO)
+    console.setFormatter(_Console(job))
+    logger.setLevel(logging.DEBUG)
+    logger.handlers, logger.propagate = [console], False
+    if file is not None:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        handler = logging.FileHandler(file, "w", encoding="utf-8", errors="backslashreplace")
+        handler.setFormatter(logging.Formatter(f"%(asctime)s %(levelname)s {job}: %(message)s", "%Y-%m-%dT%H:%M:%S"))
+        logger.addHandler(handler)

@@ -1,0 +1,81 @@
+"""`msdwi run`: start the workflow from any folder."""
+
+import argparse
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from msdwi.errors import InputError
+from msdwi.raw.formats import identify
+from msdwi.sheet import ScanRow, label
+from msdwi.study.config import load_config
+from msdwi.study.lock import claim
+from msdwi.study.plan import PLAN_FILE, Plan, Source
+
+PROFILES = ("server", "slurm", "generic")
+
+
+def workflow_root() -> Path:
+    """The folder with the Snakefile: inside the installed package, or the checkout that it runs from."""
+    package = Path(__file__).resolve().parent.parent
+    return package / "bundled" if (package / "bundled").is_dir() else package.parent.parent
+
+
+def _absolute(path: Path | None) -> Path | None:
+    return path and path.absolute()
+
+
+def _plan(given: argparse.Namespace) -> Plan:
+    config = load_config([given.config] if given.config else [])
+    config = replace(config, results=str((given.results or Path(config.results or "results")).absolute()))
+    if given.input is None:
+        for option in ("subject", "session", "bval", "bvec", "single_shot"):
+            if getattr(given, option):
+                raise InputError(f"--{option.replace('_', '-')}", "describes INPUT, which is not given")
+        if not given.config:
+            raise InputError("INPUT", "is needed, or --config with a scan sheet; `msdwi init DIR` starts a study")
+        return Plan.from_config(config)
+    if not given.subject:
+        raise InputError("--subject", "is needed with INPUT, as in --subject 01")
+    for path in filter(None, (given.input, given.single_shot)):
+        identify(path)
+    name = ScanRow(label(given.subject, "subject"), given.session and label(given.session, "session"), given.input).name
+    plan, other = Plan(config), given.single_shot and Source("", given.single_shot.absolute())
+    plan.add(Source(name, given.input.absolute(), _absolute(given.bval), _absolute(given.bvec)), other)
+    return plan
+
+
+def _cluster_arguments(given: argparse.Namespace) -> list[str]:
+    profile = given.profile
+    if (given.account or given.partition) and profile != "slurm":
+        raise InputError("--account and --partition", "need --profile slurm")
+    if bool(given.submit) != (profile == "generic"):
+        raise InputError("--submit", "and --profile generic go together")
+    if profile is None:
+        return []
+    words = [
+        "--profile",
+        str(workflow_root() / "workflow/profiles" / profile if profile in PROFILES else Path(profile).absolute()),
+    ]
+    slurm = {"slurm_account": given.account, "slurm_partition": given.partition}
+    if resources := [f"{key}={value!r}" for key, value in slurm.items() if value]:
+        words += ["--default-resources", *resources]
+    return words + (["--cluster-generic-submit-cmd", given.submit] if given.submit else [])
+
+
+def run(given: argparse.Namespace, extra: list[str]) -> int:
+    from snakemake.cli import main as snakemake
+
+    plan, words = _plan(given), _cluster_arguments(given)
+    if given.cores or not given.profile:
+        words += ["--cores", str(given.cores or "all")]
+    if claim(plan.results):  # then any lock of Snakemake's is one that a killed run left
+        words.append("--nolock")
+    plan.save(plan.results / PLAN_FILE)
+    os.chdir(plan.results)
+    words += ["--config", f"plan={PLAN_FILE}", "--snakefile", str(workflow_root() / "Snakefile")]
+    try:
+        snakemake([*words, *extra])
+    except SystemExit as ending:
+        return int(bool(ending.code))
+    return 0

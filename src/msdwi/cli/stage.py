@@ -1,0 +1,105 @@
+"""`msdwi stage`: run one of the workflow's jobs. A stage's options are its function's parameters."""
+
+import argparse
+import gc
+import inspect
+import json
+import logging
+import os
+import shlex
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from dataclasses import is_dataclass
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any, get_args, get_origin
+
+from msdwi import figures
+from msdwi.cli.console import describe_error, start_logging
+from msdwi.errors import InputError
+from msdwi.layout import ScanPaths
+from msdwi.settings.base import build
+from msdwi.study.lock import join
+
+STAGES = {
+    "simulate": "simulate.stage:simulate_stage",
+    "simulate-single-shot": "simulate.stage:single_shot_stage",
+    "inspect": "study.stages:admit_stage",
+    "convert": "raw.convert:convert_stage",
+    "import": "raw.nifti:import_stage",
+    "calibrate": "imaging.calibrate:calibrate_stage",
+    "reconstruct": "imaging.reconstruct:reconstruct_stage",
+    "preview": "imaging.reconstruct:preview_stage",
+    "assemble": "imaging.assemble:assemble_stage",
+    "preprocess": "preprocess.stage:preprocess_stage",
+    "check-gradients": "gradients.coherence:check_stage",
+    "tensor": "models.stages:tensor_stage",
+    "qball": "models.stages:qball_stage",
+    "compare": "compare.stage:compare_stage",
+    "report": "report.stages:report_stage",
+    "study": "report.stages:study_stage",
+    **figures.STAGES,
+}
+log = logging.getLogger(__name__)
+
+
+def _settings(section: Any, text: str) -> Any:
+    return build(section, json.loads(text), "settings")
+
+
+def _add_option(parser: argparse.ArgumentParser, parameter: inspect.Parameter) -> None:
+    flag, kind = f"--{parameter.name.replace('_', '-')}", parameter.annotation
+    if kind is ScanPaths:
+        scan = partial(ScanPaths, Path())
+        parser.add_argument("--scan", dest=parameter.name, type=scan, required=True, help="such as sub-01_ses-a")
+    elif isinstance(kind, type) and is_dataclass(kind):
+        parser.add_argument(flag, type=partial(_settings, kind), default=kind(), help="settings, as JSON")
+    elif get_origin(kind) is list:
+        parser.add_argument(flag, type=get_args(kind)[0], nargs="*", required=True)
+    else:
+        optional, plain = bool(get_args(kind)), (get_args(kind) or [kind])[0]
+        default = None if parameter.default is parameter.empty else parameter.default
+        convert = (lambda text: text.lower() == "true") if plain is bool else plain
+        parser.add_argument(flag, type=convert, default=default, required=not optional and default is None)
+
+
+def _load(name: str) -> Callable[..., None]:
+    module, function = STAGES[name].split(":")
+    gc.disable()  # imports make many objects and no garbage
+    stage: Callable[..., None] = getattr(import_module(f"msdwi.{module}"), function)
+    gc.freeze()
+    gc.enable()
+    return stage
+
+
+def run_stage(name: str, words: list[str]) -> int:
+    for library in ("OMP", "OPENBLAS", "MKL"):  # stages with threads run their own pools
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    stage = _load(name)
+    parser = argparse.ArgumentParser(
+        f"msdwi stage {name}", description=stage.__doc__, epilog="Run it in the results folder."
+    )
+    parser.add_argument("--log", type=Path)
+    for parameter in inspect.signature(stage).parameters.values():
+        _add_option(parser, parameter)
+    arguments = vars(parser.parse_args(words))
+    scans = [value.name for value in arguments.values() if isinstance(value, ScanPaths)]
+    start_logging(" ".join([*scans[:1], name]), arguments.pop("log"))
+    log.debug("msdwi stage %s", shlex.join([name, *words]))
+    try:
+        with join(Path()) or nullcontext():
+            stage(**arguments)
+    except (InputError, OSError, MemoryError) as error:
+        log.error(describe_error(error))
+        return 1
+    except Exception as error:
+        log.error("a fault in msdwi itself (%r); please report it with this job's log", error)
+        log.debug("where it happened:", exc_info=True)
+        return 1
+    finally:
+        with suppress(OSError):
+            sys.stdout.flush()
+    log.debug("done")
+    return 0

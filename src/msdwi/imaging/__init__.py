@@ -1,0 +1,1 @@
+"""The stages from converted k-space to a NIfTI series: `recon`, with files."""

@@ -1,0 +1,1 @@
+"""A study as the workflow sees it: its config, its scans, their resources, and the results folder."""

@@ -1,0 +1,70 @@
+"""What a run says and tidies when it ends. Paths are relative to the results folder, the current one."""
+
+import re
+from itertools import pairwise
+from pathlib import Path
+
+from msdwi.files import remove
+from msdwi.study.plan import Plan
+
+MOST_LINES = 20
+
+
+def logged(level: str, since: float) -> list[str]:
+    """The warnings or errors of the jobs that ran after `since`, wherever they ran."""
+    found = []
+    for log in sorted(Path("logs").rglob("*.log")):
+        if log.stat().st_mtime >= since:
+            found += re.findall(rf"^\S+ {level} (.*)$", log.read_text("utf-8", "replace"), re.MULTILINE)
+    return found[:MOST_LINES] + ([f"and {len(found) - MOST_LINES} more"] if len(found) > MOST_LINES else [])
+
+
+def _outdated(plan: Plan) -> list[str]:
+    """Later stages' results that a shorter target left behind."""
+    found = []
+    for name in plan.scans:
+        paths = plan.sources[name].paths
+        chain = [path for path in (paths.recon, paths.preproc, paths.tensor("fa"), paths.report) if path.exists()]
+        for earlier, later in pairwise(chain):
+            if later.stat().st_mtime < earlier.stat().st_mtime:
+                found.append(f"{name}: {later.name} and what follows it are out of date; run the target `all`.")
+                break
+    return found
+
+
+def _outputs(plan: Plan) -> list[str]:
+    paths = plan.sources[plan.scans[0]].paths
+    named = {
+        "picture": paths.overview,
+        "report": paths.report,
+        "reconstructed": paths.recon,
+        "corrected": paths.preproc,
+        "tensor maps": paths.tensor("fa"),
+        "ODFs": paths.qball("odf"),
+        "comparison": paths.comparison,
+        "QC table": Path("qc.tsv"),
+        "figures": Path("figures"),
+    }
+    lines = [f"{label:<14} {plan.results / path}" for label, path in named.items() if path.exists()]
+    return lines + ([f"and likewise for {len(plan.scans) - 1} more scans"] if lines and len(plan.scans) > 1 else [])
+
+
+def closing_words(plan: Plan, since: float, *, failed: bool) -> str:
+    sections = {"Warnings": logged("WARNING", since) + _outdated(plan)}
+    if failed:
+        silent = ["A job ended without a message. If it was killed, it may have run out of memory or time."]
+        sections[f"Failed (the logs are in {plan.results / 'logs'})"] = logged("ERROR", since) or silent
+    else:
+        sections["Outputs"] = _outputs(plan)
+    return "\n".join(f"\n{title}:\n  " + "\n  ".join(lines) for title, lines in sections.items() if lines)
+
+
+def remove_kspace(plan: Plan) -> None:
+    """Delete the converted k-space of the scans that are reconstructed."""
+    for paths in (source.paths for source in plan.sources.values()):
+        if (
+            paths.recon.exists()
+            and paths.kspace.exists()
+            and paths.recon.stat().st_mtime >= paths.kspace.stat().st_mtime
+        ):
+            remove(paths.kspace)

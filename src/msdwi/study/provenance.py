@@ -1,0 +1,56 @@
+"""What made the results: versions, settings and the identity of each input."""
+
+import platform
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from msdwi import __version__
+from msdwi.files import write_json
+from msdwi.layout import SINGLE_SHOT
+from msdwi.study.identity import identity
+from msdwi.study.plan import Plan
+
+FORMAT_VERSION = 1
+LIBRARIES = ("snakemake", "numpy", "scipy", "numba", "dipy", "nibabel", "h5py", "ismrmrd", "twixtools")
+
+
+def scan_settings(plan: Plan, name: str) -> dict[str, Any]:
+    """The config's sections as they apply to one scan."""
+    convert, gradients = plan.reading(name)
+    sections = {"convert": convert, "gradients": gradients}
+    sections |= {key: getattr(plan.config, key) for key in ("reconstruct", "preprocess", "fit")}
+    settings = {key: asdict(section) for key, section in sections.items()}
+    if gradients.reference:
+        settings["gradients"]["reference"] = Path(gradients.reference).name
+    if plan.sources[name].simulated and name in plan.scans:
+        settings["simulate"] = asdict(plan.config.simulate)
+    return settings
+
+
+def write_provenance(plan: Plan, name: str) -> None:
+    """Inputs are named without their folders, which often carry a person's name."""
+    source, inputs = plan.sources[name], plan.inputs(name)
+    if plan.compared(name):
+        inputs |= {path: f"single-shot {role}" for path, role in plan.inputs(name + SINGLE_SHOT).items()}
+    versions = {"msdwi": __version__, "python": platform.python_version()}
+    content = {
+        "FormatVersion": FORMAT_VERSION,
+        "Simulated": source.simulated,
+        "Versions": versions | {library: version(library) for library in LIBRARIES},
+        "Settings": scan_settings(plan, name),
+        "Inputs": [{"Role": role} | identity(path) for path, role in inputs.items()],
+    }
+    write_json(source.paths.provenance, content)
+
+
+def write_dataset_description(path: Path) -> None:
+    generator = {"Name": "msdwi", "Version": __version__}
+    content = {
+        "Name": "msdwi results",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [generator],
+    }
+    write_json(path, content)

@@ -1,0 +1,109 @@
+"""The commented config, the empty scan sheet and the settings' reference, all written from the settings' classes."""
+
+import json
+import shlex
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from msdwi import sheet
+from msdwi.errors import InputError
+from msdwi.files import write_text
+from msdwi.settings.base import schema
+from msdwi.settings.config import FORMAT_VERSION, Config
+
+SHEET = """\
+# One row for each scan, with tabs or commas between the cells. Paths are relative to this file.
+# Only subject and input are needed. For example:
+# 01\tpre\traw/meas_01.dat\traw/dwi.bval\traw/dwi.bvec\traw/singleshot_01.nii.gz
+subject\tsession\tinput\tbval\tbvec\tsingle_shot
+"""
+
+
+def _meaning(rules: dict[str, Any]) -> str:
+    choices = [str(choice) for choice in rules.get("enum", []) if choice is not None]
+    return rules["description"] + (f" One of: {', '.join(choices)}." if choices else "")
+
+
+def _yaml(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def _commented(rules: dict[str, Any], given: dict[str, Any], indent: str = "") -> Iterator[str]:
+    for name, entry in rules["properties"].items():
+        if not indent:
+            yield ""
+        yield from textwrap.wrap(_meaning(entry), 110, initial_indent=f"{indent}## ", subsequent_indent=f"{indent}## ")
+        if "properties" in entry:
+            yield f"{indent}{name}:"
+            yield from _commented(entry, {}, indent + "  ")
+        elif name in given:
+            yield f"{indent}{name}: {_yaml(given[name])}"
+        else:
+            yield f"{indent}# {name}: {_yaml(entry['default'])}"
+
+
+def config_text(**given: Any) -> str:
+    """A config with every setting shown at its default, commented out, but for those `given`."""
+    heading = "## msdwi settings. To change one, remove the `# ` before it. Paths are relative to this file."
+    return "\n".join([heading, *_commented(schema(Config), {"format_version": FORMAT_VERSION} | given), ""])
+
+
+def start_study(folder: Path) -> str:
+    config, scans = folder / "config.yaml", folder / "scans.tsv"
+    for path in (config, scans):
+        if path.exists():
+            raise InputError(path, "exists already; nothing was written")
+    write_text(config, config_text(scans=scans.name, results="results"))
+    write_text(scans, SHEET)
+    return f"List your scans in {scans}, then run:\n  msdwi run --config {shlex.quote(str(config))}"
+
+
+def _tables(rules: dict[str, Any], title: str) -> Iterator[str]:
+    yield from ("", title, "", "| setting | default | meaning |", "|---|---|---|")
+    sections = {name: entry for name, entry in rules["properties"].items() if "properties" in entry}
+    for name, entry in rules["properties"].items():
+        if name not in sections:
+            yield f"| `{name}` | `{_yaml(entry['default'])}` | {_meaning(entry)} |"
+    for name, entry in sections.items():
+        yield from _tables(entry, f"### `{name}`\n\n{entry['description']}")
+
+
+def reference_text() -> str:
+    columns = (f"| `{name}` | {entry['description']} |" for name, entry in sheet.SCHEMA["properties"].items())
+    introduction = """\
+# Settings
+
+`snakemake` reads `config/config.yaml`, then each `--configfile`, then `--config key=value`; later ones win.
+`msdwi run` reads only the file given with `--config`. A path is relative to the file that names it. A mistyped key
+is refused. `3t.yaml` and `7t.yaml` here simulate the paper's two protocols at full size.
+
+This page, `config.yaml` and `workflow/schemas/` are written from `src/msdwi/settings/` by `make reference`.
+
+## Scan sheet
+
+One row for each scan, as in `scans.tsv`. Only `subject` and `input` are needed. The `gradients` settings and those
+of `convert` that describe a file's layout apply to `input`, not to `single_shot`.
+
+| column | meaning |
+|---|---|"""
+    return "\n".join([introduction, *columns, *_tables(schema(Config), "## Config"), ""])
+
+
+def generated_files() -> dict[str, str]:
+    """By path in the checkout."""
+    dialect = {"$schema": sheet.SCHEMA["$schema"]}
+    return {
+        "config/config.yaml": config_text(),
+        "config/scans.tsv": SHEET,
+        "config/README.md": reference_text(),
+        "workflow/schemas/config.schema.json": json.dumps(dialect | schema(Config), indent=2, ensure_ascii=False)
+        + "\n",
+        "workflow/schemas/scans.schema.json": json.dumps(sheet.SCHEMA, indent=2, ensure_ascii=False) + "\n",
+    }
+
+
+if __name__ == "__main__":
+    for relative, text in generated_files().items():
+        write_text(Path(relative), text)

@@ -1,0 +1,148 @@
+"""The plan of the run, and the helpers that the rules share.
+
+A rule's `options` are its stage's arguments. They and its `stamp` are parameters, so a change in either runs the
+job again. Raw files are not Snakemake inputs, since a missing one would stop every scan: the stamp stands for them.
+"""
+
+import functools
+import os
+import re
+import sys
+import time
+from pathlib import Path
+
+from snakemake.utils import min_version
+
+from msdwi import __version__ as VERSION
+from msdwi.cli.console import describe_error
+from msdwi.errors import InputError
+from msdwi.gradients.shells import is_b0
+from msdwi.layout import COMPARISON_MAPS, QBALL_MAPS, TENSOR_MAPS, ScanPaths, beside
+from msdwi.scan import Description
+from msdwi.study import ending, lock, provenance, resources
+from msdwi.study.config import load_config
+from msdwi.study.plan import SIMULATED, STAGE, Plan, options
+
+min_version("9.27")
+
+
+def or_exit(action):
+    try:
+        return action()
+    except (InputError, OSError) as error:
+        sys.exit(f"msdwi: error: {describe_error(error)}")
+
+
+def read_plan():
+    """From `msdwi run`, or else from the config files, read again here for their paths' sake."""
+    if "plan" in config:
+        return Plan.load(Path(config["plan"]))
+    files = [path for path in [Path("config/config.yaml")] if path.exists()]
+    files += map(Path, workflow.overwrite_configfiles or [])
+    plan = Plan.from_config(load_config(files, dict(workflow.config_settings.config)))
+    plan.results.mkdir(parents=True, exist_ok=True)
+    return plan
+
+
+STARTED = time.time() - 1
+PLAN = or_exit(read_plan)
+CONFIG = PLAN.config
+
+
+workdir: PLAN.results
+
+
+os.chdir(PLAN.results)  # `workdir` yields to --directory
+
+
+class Pattern(ScanPaths):
+    """A scan's paths, with wildcards."""
+
+    folder = "{folder}"
+
+
+SCAN = Pattern(Path(), "{scan}")
+
+
+wildcard_constraints:
+    folder=r"sub-[A-Za-z0-9]+(/ses-[A-Za-z0-9]+)?",
+    scan=r"sub-[A-Za-z0-9]+(_ses-[A-Za-z0-9]+)?(_acq-singleshot)?",
+    index=r"\d+",
+
+
+def series(image, *more):
+    return [image, *(beside(image, suffix) for suffix in (".bval", ".bvec", ".json", *more))]
+
+
+def with_sidecars(images):
+    return [path for image in images for path in (image, beside(image, ".json"))]
+
+
+def tensor_maps(paths):
+    return with_sidecars(map(paths.tensor, TENSOR_MAPS))
+
+
+def qball_maps(paths):
+    return with_sidecars(map(paths.qball, QBALL_MAPS))
+
+
+RECONSTRUCTED = [*series(SCAN.recon), SCAN.provenance, "dataset_description.json"]
+CORRECTED = [*series(SCAN.preproc, ".b"), SCAN.mask, SCAN.motion, SCAN.dropouts]
+PREPROCESSED = [*CORRECTED, SCAN.gradient_check]
+REPORTED = [*RECONSTRUCTED, *PREPROCESSED, *tensor_maps(SCAN), *qball_maps(SCAN), SCAN.report, SCAN.overview]
+
+
+def each_scan(patterns, names=PLAN.scans):
+    scans = [PLAN.sources[name].paths for name in names]
+    return [str(pattern).format(folder=scan.folder, scan=scan.name) for scan in scans for pattern in patterns]
+
+
+def source(wildcards):
+    return PLAN.sources[wildcards.scan]
+
+
+def made_here(wildcards):
+    """The input file, if the workflow itself makes it."""
+    return [source(wildcards).input] if source(wildcards).simulated else []
+
+
+def inspected(wildcards):
+    """The scan's description, once there is one. Jobs wait for it, but are not outdated by it."""
+    return ancient(checkpoints.inspect.get(folder=source(wildcards).paths.folder, scan=wildcards.scan).output[0])
+
+
+@functools.lru_cache(maxsize=4096)
+def _description(path, modified):
+    return Description.load(path)
+
+
+def description(wildcards):
+    path = source(wildcards).paths.description
+    return _description(path, path.stat().st_mtime_ns)
+
+
+def need(stage, wildcards):
+    try:
+        return resources.need(stage, description(wildcards).scan, CONFIG)
+    except FileNotFoundError:  # a dry run, before the scan's size is known
+        return resources.SMALL
+
+
+def memory(stage=None):
+    return lambda wildcards, attempt: (need(stage, wildcards) if stage else resources.SMALL).mem_mb(attempt)
+
+
+def minutes(stage=None):
+    return lambda wildcards, attempt: (need(stage, wildcards) if stage else resources.SMALL).runtime(attempt)
+
+
+onstart:
+    or_exit(lambda: lock.claim(PLAN.results))
+
+
+onsuccess:
+    print(ending.closing_words(PLAN, STARTED, failed=False), file=sys.stderr)
+
+
+onerror:
+    print(ending.closing_words(PLAN, STARTED, failed=True), file=sys.stderr)

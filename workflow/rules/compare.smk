@@ -1,0 +1,34 @@
+"""The comparison with a single-shot scan, which goes through the same rules under its own name."""
+
+
+def fitted(paths):
+    return [*series(paths.preproc), paths.mask, paths.gradient_check, *tensor_maps(paths), *qball_maps(paths)]
+
+
+COMPARED = [
+    *series(SCAN.aligned),
+    *map(SCAN.aligned_map, ("fa", "md", "v1", "odf", "peaks")),
+    *map(SCAN.comparison_map, COMPARISON_MAPS),
+    *with_sidecars([SCAN.comparison]),
+]
+
+
+rule compare:
+    """Align the single-shot scan, and measure where the two agree."""
+    input:
+        fitted(SCAN),
+        fitted(SCAN.single_shot),
+        inspected,
+    output:
+        COMPARED,
+    log:
+        SCAN.log("compare"),
+    threads: 2
+    resources:
+        mem_mb=memory("compare"),
+        runtime=minutes("compare"),
+    params:
+        options=lambda wildcards: options(fit=CONFIG.fit),
+        stamp=VERSION,
+    shell:
+        "{STAGE} compare --scan {wildcards.scan} {params.options} --threads {threads} --log {log:q}"

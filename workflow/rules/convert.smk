@@ -1,0 +1,74 @@
+"""From the user's file to a description, and to per-slice k-space or a NIfTI series."""
+
+
+# Not a parameter: a new fit setting or target must not outdate the description, and with it the reconstruction.
+TARGETS = set(workflow.dag_settings.targets if workflow.dag_settings else [])
+FIT_CHECK = options(will_fit=True, fit=CONFIG.fit) if not TARGETS or "all" in TARGETS else ""
+
+
+def inspect_options(wildcards):
+    scan, (convert, gradients) = source(wildcards), PLAN.reading(wildcards.scan)
+    return options(source=scan.input, bval=scan.bval, bvec=scan.bvec, convert=convert, gradients=gradients)
+
+
+def scans_that(are_nifti):
+    return "|".join(name for name, scan in PLAN.sources.items() if scan.is_nifti == are_nifti) or "(?!)"
+
+
+checkpoint inspect:
+    """Learn the number of slices, and refuse bad input before any long work."""
+    input:
+        made_here,
+    output:
+        SCAN.description,
+    log:
+        SCAN.log("inspect"),
+    resources:
+        mem_mb=memory(),
+        runtime=minutes(),
+    params:
+        options=inspect_options,
+        stamp=lambda wildcards: PLAN.stamp(wildcards.scan),
+    shell:
+        "{STAGE} inspect --scan {wildcards.scan} {params.options} {FIT_CHECK} --log {log:q}"
+
+
+rule convert:
+    """One streaming pass over the raw file."""
+    input:
+        made_here,
+        inspected,
+    output:
+        directory(SCAN.kspace),
+        SCAN.conversion,
+    log:
+        SCAN.log("convert"),
+    resources:
+        mem_mb=memory("convert"),
+        runtime=minutes("convert"),
+    params:
+        options=lambda wildcards: options(source=source(wildcards).input, settings=PLAN.reading(wildcards.scan)[0]),
+        stamp=lambda wildcards: PLAN.stamp(wildcards.scan, data_only=True),
+    shell:
+        "{STAGE} convert --scan {wildcards.scan} {params.options} --log {log:q}"
+
+
+rule import_series:
+    """A NIfTI series takes the place of the reconstruction."""
+    input:
+        SCAN.description,
+        inspected,
+    output:
+        series(SCAN.recon),
+    log:
+        SCAN.log("import"),
+    wildcard_constraints:
+        scan=scans_that(are_nifti=True),
+    resources:
+        mem_mb=memory("import"),
+        runtime=minutes("import"),
+    params:
+        options=lambda wildcards: options(source=source(wildcards).input),
+        stamp=VERSION,
+    shell:
+        "{STAGE} import --scan {wildcards.scan} {params.options} --log {log:q}"

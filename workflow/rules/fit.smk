@@ -1,0 +1,39 @@
+"""The diffusion models."""
+
+
+rule fit_tensor:
+    """FA, diffusivities and the principal direction."""
+    input:
+        CORRECTED,
+        inspected,
+    output:
+        tensor_maps(SCAN),
+    log:
+        SCAN.log("tensor"),
+    resources:
+        mem_mb=memory("tensor"),
+        runtime=minutes("tensor"),
+    params:
+        options=lambda wildcards: options(settings=CONFIG.fit),
+        stamp=VERSION,
+    shell:
+        "{STAGE} tensor --scan {wildcards.scan} {params.options} --log {log:q}"
+
+
+rule fit_qball:
+    """ODFs and their peaks."""
+    input:
+        CORRECTED,
+        inspected,
+    output:
+        qball_maps(SCAN),
+    log:
+        SCAN.log("qball"),
+    resources:
+        mem_mb=memory("qball"),
+        runtime=minutes("qball"),
+    params:
+        options=lambda wildcards: options(settings=CONFIG.fit),
+        stamp=VERSION,
+    shell:
+        "{STAGE} qball --scan {wildcards.scan} {params.options} --log {log:q}"

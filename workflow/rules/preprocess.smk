@@ -1,0 +1,39 @@
+"""Motion, eddy currents, the mask, and the check of the gradient table."""
+
+
+rule correct:
+    """Register the volumes and rotate the gradients."""
+    input:
+        series(SCAN.recon),
+        inspected,
+    output:
+        CORRECTED,
+    log:
+        SCAN.log("preprocess"),
+    threads: 4
+    resources:
+        mem_mb=memory("preprocess"),
+        runtime=minutes("preprocess"),
+    params:
+        options=lambda wildcards: options(settings=CONFIG.preprocess),
+        stamp=VERSION,
+    shell:
+        "{STAGE} preprocess --scan {wildcards.scan} {params.options} --threads {threads} --log {log:q}"
+
+
+rule check_gradients:
+    """Warn if a flip or swap of the table would fit the anatomy better."""
+    input:
+        CORRECTED,
+        inspected,
+    output:
+        SCAN.gradient_check,
+    log:
+        SCAN.log("check-gradients"),
+    resources:
+        mem_mb=memory("check-gradients"),
+        runtime=minutes("check-gradients"),
+    params:
+        stamp=VERSION,
+    shell:
+        "{STAGE} check-gradients --scan {wildcards.scan} --log {log:q}"

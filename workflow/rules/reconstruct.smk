@@ -1,0 +1,114 @@
+"""From k-space to a NIfTI series. These go before other scans' conversion, so that k-space does not pile up."""
+
+
+RECONSTRUCTION = options(settings=CONFIG.reconstruct)
+# Not a parameter: it changes no result.
+KEEP_KSPACE = options(keep_kspace=CONFIG.keep_kspace or "figures" in TARGETS)
+
+
+def first_volume(wildcards, b0):
+    """The first volume that is, or is not, b=0; the very first if there is none."""
+    try:
+        return int((is_b0(description(wildcards).bvals) == b0).argmax())
+    except FileNotFoundError:  # a dry run, before the table is known
+        return 0
+
+
+def all_slices(wildcards):
+    inspected(wildcards)
+    return [source(wildcards).paths.reconstructed_slice(index) for index in range(description(wildcards).scan.shape[2])]
+
+
+rule calibrate:
+    """Coil maps for all slices."""
+    input:
+        SCAN.kspace,
+        inspected,
+    output:
+        SCAN.coil_maps,
+    log:
+        SCAN.log("calibrate"),
+    priority: 1
+    resources:
+        mem_mb=memory("calibrate"),
+        runtime=minutes("calibrate"),
+    params:
+        options=lambda wildcards: options(b0_volume=first_volume(wildcards, b0=True)),
+        stamp=VERSION,
+    shell:
+        "{STAGE} calibrate --scan {wildcards.scan} {params.options} --log {log:q}"
+
+
+rule reconstruct_slice:
+    """All the volumes of one slice."""
+    input:
+        SCAN.kspace,
+        SCAN.coil_maps,
+    output:
+        SCAN.reconstructed_slice("{index}"),
+    log:
+        SCAN.log("reconstruct-{index}"),
+    group:
+        "slices"
+    priority: 1
+    resources:
+        mem_mb=memory("reconstruct"),
+        runtime=minutes("reconstruct"),
+    params:
+        options=lambda wildcards: RECONSTRUCTION,
+        stamp=VERSION,
+    shell:
+        "{STAGE} reconstruct --scan {wildcards.scan} {params.options} --index {wildcards.index} --log {log:q}"
+
+
+rule preview:
+    """One image before and after, for the report."""
+    input:
+        SCAN.kspace,
+        SCAN.coil_maps,
+        inspected,
+    output:
+        SCAN.preview,
+    log:
+        SCAN.log("preview"),
+    priority: 1
+    resources:
+        mem_mb=memory("preview"),
+        runtime=minutes("preview"),
+    params:
+        options=lambda wildcards: options(volume=first_volume(wildcards, b0=False), settings=CONFIG.reconstruct),
+        stamp=VERSION,
+    shell:
+        "{STAGE} preview --scan {wildcards.scan} {params.options} --log {log:q}"
+
+
+rule assemble:
+    """The slices as one series, with the affine and the gradient table."""
+    input:
+        all_slices,
+        SCAN.description,
+        SCAN.conversion,
+        SCAN.preview,
+    output:
+        series(SCAN.recon),
+        SCAN.residuals,
+    log:
+        SCAN.log("assemble"),
+    wildcard_constraints:
+        scan=scans_that(are_nifti=False),
+    priority: 2
+    resources:
+        mem_mb=memory("assemble"),
+        runtime=minutes("assemble"),
+    params:
+        options=lambda wildcards: RECONSTRUCTION,
+        stamp=VERSION,
+    shell:
+        "{STAGE} assemble --scan {wildcards.scan} {params.options} {KEEP_KSPACE} --log {log:q}"
+
+
+rule clean:
+    """Delete the converted k-space of the scans that are reconstructed."""
+    localrule: True
+    run:
+        ending.remove_kspace(PLAN)

@@ -1,0 +1,51 @@
+"""The report of each scan, and the table of the study."""
+
+
+def qc_tables(wildcards):
+    """This run's scans, and those that earlier runs left in the same folder."""
+    return sorted({*each_scan([SCAN.qc]), *map(str, Path().glob("qc/sub-*.tsv"))})
+
+
+def report_inputs(wildcards):
+    compared = COMPARED if PLAN.compared(wildcards.scan) else []
+    return each_scan([*RECONSTRUCTED, *PREPROCESSED, *fitted(SCAN), *compared], [wildcards.scan])
+
+
+rule scan_report:
+    """One page to judge the scan by."""
+    input:
+        report_inputs,
+        inspected,
+    output:
+        report(SCAN.report, caption="../report/scan.rst", category="Reports", labels={"scan": "{scan}"}),
+        report(SCAN.overview, caption="../report/overview.rst", category="Pictures", labels={"scan": "{scan}"}),
+        SCAN.qc,
+    log:
+        "logs/{scan}_report.log",
+    resources:
+        mem_mb=memory("report"),
+        runtime=minutes("report"),
+    params:
+        options=lambda wildcards: options(compared=PLAN.compared(wildcards.scan)),
+        stamp=VERSION,
+    shell:
+        "{STAGE} report --scan {wildcards.scan} {params.options} --log {log:q}"
+
+
+rule study_table:
+    """A row for each scan."""
+    input:
+        each_scan([SCAN.qc]),
+    output:
+        report("qc.tsv", caption="../report/qc.rst", category="Study"),
+    log:
+        "logs/study.log",
+    localrule: True
+    resources:
+        mem_mb=memory(),
+        runtime=minutes(),
+    params:
+        tables=qc_tables,
+        stamp=VERSION,
+    shell:
+        "{STAGE} study --tables {params.tables:q} --output {output:q} --log {log:q}"

@@ -1,0 +1,34 @@
+"""The simulated scan that stands in when there is no scan sheet."""
+
+
+rule simulate:
+    """A multi-shot ISMRMRD file and its ground truth."""
+    output:
+        SIMULATED / "scan.h5",
+        directory(SIMULATED / "truth"),
+    log:
+        "logs/simulate.log",
+    resources:
+        mem_mb=lambda wildcards, attempt: resources.SIMULATION.mem_mb(attempt),
+        runtime=lambda wildcards, attempt: resources.SIMULATION.runtime(attempt),
+    params:
+        options=lambda wildcards: options(folder=SIMULATED, settings=CONFIG.simulate),
+        stamp=VERSION,
+    shell:
+        "{STAGE} simulate {params.options} --log {log:q}"
+
+
+rule simulate_single_shot:
+    """The same brain at 2 mm."""
+    output:
+        series(SIMULATED / "singleshot.nii.gz"),
+    log:
+        "logs/simulate-single-shot.log",
+    resources:
+        mem_mb=lambda wildcards, attempt: resources.SIMULATION.mem_mb(attempt),
+        runtime=lambda wildcards, attempt: resources.SIMULATION.runtime(attempt),
+    params:
+        options=lambda wildcards: options(folder=SIMULATED, settings=CONFIG.simulate),
+        stamp=VERSION,
+    shell:
+        "{STAGE} simulate-single-shot {params.options} --log {log:q}"
