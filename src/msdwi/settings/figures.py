@@ -1,0 +1,8 @@
+"""The `figures` section."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class FigureSettings:
+    pass
