@@ -21,7 +21,7 @@ def _visible(ax: Axes, view: View, values: np.ndarray, where: np.ndarray | None)
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     centres = view.centres()
     shown = ((centres > (left, bottom)) & (centres < (right, top))).all(-1) & values.any(-1)
-    return shown if where is None else shown & where
+    return np.asarray(shown if where is None else shown & where)
 
 
 def direction_lines(

@@ -81,7 +81,7 @@ class View:
 
     def bounds(self, mask: np.ndarray, margin_mm: float = 12.0) -> Box:
         """The box around a mask's shadow through all slices; the whole slice if the mask is empty."""
-        points = self.centres()[self.orient(mask.any(self.axis))]
+        points = self.centres()[self.orient(np.asarray(mask.any(self.axis)))]
         if not len(points):
             return self.extent
         low, high = points.min(0) - margin_mm, points.max(0) + margin_mm
@@ -115,7 +115,7 @@ def scale_bar(ax: Axes, size: float = 8) -> None:
     ax.annotate(f"{length:g} mm", (end, height), (0, 2), textcoords="offset points", **label)  # type: ignore[arg-type]
 
 
-def window(image: np.ndarray, mask: np.ndarray | None = None, percentile: float = 99.5) -> dict[str, float]:
+def window(image: np.ndarray, mask: np.ndarray | None = None, percentile: float = 99.5) -> dict[str, Any]:
     """`vmin` and `vmax` for a magnitude image, from its finite values within the mask, if that has any."""
     values = image[mask] if mask is not None and mask.any() else image
     values = values[np.isfinite(values)]

@@ -1,0 +1,55 @@
+"""The report's charts over volumes and slices."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from msdwi.report.sheets import WIDTH_IN
+
+COLOURS = ("#d55e00", "#009e73", "#0072b2")
+RESIDUAL_SCALE = (0.5, 2.0)  # fixed, so that a good scan looks even and reports can be compared
+
+
+def _count_axes(ax: Axes) -> None:
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set_xlabel("Volume")
+
+
+def residuals(table: pd.DataFrame) -> Figure:
+    grid = table.pivot(index="slice", columns="volume", values="residual")
+    figure = Figure((WIDTH_IN, float(np.clip(1.2 + 0.1 * len(grid), 1.8, 4.5))), layout="constrained")
+    ax = figure.subplots()
+    low, high = RESIDUAL_SCALE
+    image = ax.imshow(grid, origin="lower", aspect="auto", interpolation="nearest", vmin=low, vmax=high)
+    figure.colorbar(image, label="Residual / noise", extend="both", pad=0.01)
+    if len(stopped := table[~table["converged"].astype(bool)]):
+        ax.plot(stopped["volume"], stopped["slice"], "x", color="red", ms=4, scalex=False, scaley=False)
+    _count_axes(ax)
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    ax.set_ylabel("Slice")
+    return figure
+
+
+def motion(table: pd.DataFrame) -> Figure:
+    """No axis is shorter than its least range, so that a still head gives flat lines."""
+    eddy = {"scale": "eddy_scale", "shear, read": "eddy_shear_read", "shear, slice": "eddy_shear_slice"}
+    panels = [
+        ("Translation (mm)", {axis: table[f"trans_{axis}"] for axis in "xyz"}, (-1, 1)),
+        ("Rotation (°)", {axis: np.degrees(table[f"rot_{axis}"]) for axis in "xyz"}, (-1, 1)),
+        ("Eddy currents (%)", {label: 100 * table[column] for label, column in eddy.items()}, (-1, 1)),
+        ("Framewise displacement (mm)", {"": table["framewise_displacement"]}, (0, 2)),
+    ]
+    figure = Figure((WIDTH_IN, 4.6), layout="constrained")
+    for ax, (title, curves, (low, high)) in zip(figure.subplots(2, 2).flat, panels, strict=True):
+        for (label, values), colour in zip(curves.items(), COLOURS if len(curves) > 1 else ["0.2"], strict=True):
+            ax.plot(values, ".-", color=colour, label=label, lw=1, ms=3)
+        ax.set_ylim(min(low, ax.get_ylim()[0]) if low else 0, max(high, ax.get_ylim()[1]))
+        ax.set_title(title, loc="left", size=11)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(axis="y", color="0.9")
+        _count_axes(ax)
+        if len(curves) > 1:
+            ax.legend(ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0, fontsize=9)
+    return figure

@@ -1,0 +1,77 @@
+"""A methods paragraph, from what the sidecars say was run."""
+
+from typing import Any
+
+from msdwi.report.references import REFERENCES
+
+Sidecar = dict[str, Any]
+_IRLS = "MUSSELS [mussels], solved by iteratively reweighted least squares [irls]"
+_LIFTED = "MUSSELS [mussels], solved by iteratively reweighted least squares on the explicit lifted matrix [irls]"
+_SVS = "MUSSELS [mussels], solved by singular-value shrinkage"
+METHODS = {
+    "irls": _IRLS,
+    "irls-cs": f"{_IRLS} with conjugate symmetry",
+    "lifted": _LIFTED,
+    "lifted-cs": f"{_LIFTED} with conjugate symmetry",
+    "svs": _SVS,
+    "svs-cs": f"{_SVS} with conjugate symmetry [irls]",
+    "muse": "MUSE [muse]",
+    "sense": "SENSE [sense], shot by shot",
+}
+COIL_MAPS = {
+    "espirit": " Coil sensitivities were estimated by ESPIRiT [espirit].",
+    "given": " Coil sensitivities were supplied with the data.",
+}
+CORRECTIONS = {
+    "model": "Rigid head motion and eddy-current scale, shear and shift along the phase-encode axis were estimated by "
+    "registering each volume to a target predicted from the other volumes, anchored to b=0. Volumes were resampled "
+    "once, with their intensity corrected, and the gradients were rotated by the motion alone [rotation].",
+    "affine": "Each volume was registered to b=0 by an affine transform; the gradients were not rotated.",
+    "none": "Motion and eddy currents were not corrected.",
+}
+ODFS = {"qball": "Q-ball ODFs [qball]", "csa": "Constant-solid-angle q-ball ODFs [csa]"}
+
+
+def _reconstruction(recon: Sidecar) -> str:
+    if recon["SourceFormat"] == "nifti":
+        return "The input was an already reconstructed series."
+    shots, averages = recon["NumberShots"], recon["Averages"]
+    text = f"Images were reconstructed from {shots if shots > 1 else 'single'}-shot k-space"
+    if recon["VirtualCoils"] < recon["ReceiveCoils"]:
+        text += f", compressed from {recon['ReceiveCoils']} to {recon['VirtualCoils']} coils,"
+    text += f" by {METHODS[recon['Reconstruction']['method']]}." + COIL_MAPS.get(recon.get("CoilMaps", ""), "")
+    return text + (f" The {averages} averages were combined after reconstruction." if averages > 1 else "")
+
+
+def _fits(tensor: Sidecar, qball: Sidecar, dipy: str) -> str:
+    return (
+        f"Tensors [tensor] were fitted by {tensor['FitMethod']} to the b=0 volumes and {tensor['Directions']} "
+        f"directions at b={tensor['Shell']} s/mm². {ODFS[qball['Model']]} were fitted to {qball['Directions']} "
+        f"directions at b={qball['Shell']} s/mm², with harmonic order {qball['HarmonicOrder']} and a Laplace-Beltrami "
+        f"weight of {qball['Smoothing']:g}, and up to three peaks were kept (relative threshold "
+        f"{qball['PeakThreshold']:g}, separation {qball['PeakSeparationDegrees']:g}°). The fits used {dipy} [dipy]."
+    )
+
+
+def methods_text(
+    recon: Sidecar, preproc: Sidecar, tensor: Sidecar, qball: Sidecar, provenance: Sidecar, compared: bool
+) -> tuple[str, list[str]]:
+    """The paragraph with numbered citations, and the references in that order."""
+    versions = {name.lower(): version for name, version in provenance["Versions"].items()}
+    msdwi, snakemake, dipy = (f"{n} {versions.get(n.lower(), '')}".strip() for n in ("msdwi", "Snakemake", "DIPY"))
+    steps = preproc["Preprocessing"]
+    sentences = [
+        provenance["Simulated"] and "The data were simulated, from the MNI ICBM152 2009a tissue maps [template].",
+        f"Processing used {msdwi}, run by {snakemake} [snakemake].",
+        _reconstruction(recon),
+        steps.get("Denoising") and "The series was denoised by MP-PCA [mppca].",
+        steps.get("GibbsRemoval") and "Gibbs ringing was reduced by local subvoxel shifts [gibbs].",
+        CORRECTIONS[steps["Correction"]],
+        _fits(tensor, qball, dipy),
+        compared and "A single-shot scan was corrected and fitted likewise, and aligned rigidly for comparison.",
+    ]
+    text = " ".join(sentence for sentence in sentences if sentence)
+    cited = sorted((key for key in REFERENCES if f"[{key}]" in text), key=lambda key: text.index(f"[{key}]"))
+    for number, key in enumerate(cited, 1):
+        text = text.replace(f"[{key}]", f"[{number}]")
+    return text, [REFERENCES[key] for key in cited]

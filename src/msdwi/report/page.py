@@ -1,0 +1,64 @@
+"""The report as one HTML page that needs no other file."""
+
+import base64
+from importlib.resources import files
+from io import BytesIO
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from msdwi.report import charts, facts, pictures
+from msdwi.report.methods import methods_text
+from msdwi.report.results import Results
+from msdwi.report.sheets import FULL_COLOUR_FA
+
+DPI = 125
+LISTED_DROPOUTS = 30
+
+
+def png(figure: Figure) -> bytes:
+    buffer = BytesIO()
+    figure.savefig(buffer, format="png", dpi=DPI)
+    return buffer.getvalue()
+
+
+def _images(results: Results, overview: bytes) -> dict[str, str]:
+    """The pictures that apply to this scan, as data addresses."""
+    preview = results.preview
+    figures = {
+        "shots": preview and pictures.shot_phases(results, preview),
+        "coils": preview and pictures.coil_maps(results, preview),
+        "residuals": None if results.residuals is None else charts.residuals(results.residuals),
+        "motion": charts.motion(results.motion) if results.corrected else None,
+        "mask": pictures.mask_outline(results),
+        "anisotropy": pictures.anisotropy(results),
+        "cross_sections": pictures.cross_sections(results),
+        "fibres": pictures.fibres(results),
+        "comparison": pictures.comparison(results) if results.comparison else None,
+    }
+    encoded = {"overview": overview} | {name: png(figure) for name, figure in figures.items() if figure}
+    return {name: f"data:image/png;base64,{base64.b64encode(data).decode()}" for name, data in encoded.items()}
+
+
+def render_page(results: Results, row: dict[str, Any], overview: bytes) -> str:
+    """`row` is the scan's quality-control row and `overview` its first picture, as a PNG."""
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    template = environment.from_string(files("msdwi.report").joinpath("page.html").read_text(encoding="utf-8"))
+    methods, references = methods_text(
+        results.recon, results.preproc, results.tensor, results.qball, results.provenance, bool(results.comparison)
+    )
+    return template.render(
+        results=results,
+        warnings=results.notes("Warnings"),
+        assumptions=results.notes("Assumptions"),
+        key_numbers=facts.key_numbers(row),
+        acquisition=facts.acquisition(results),
+        images=_images(results, overview),
+        dropouts=results.dropouts.nsmallest(LISTED_DROPOUTS, "signal_ratio").to_dict("records")
+        if len(results.dropouts)
+        else [],
+        full_colour_fa=FULL_COLOUR_FA,
+        methods=methods,
+        references=references,
+    )

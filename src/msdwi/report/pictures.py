@@ -1,0 +1,143 @@
+"""The report's pictures of the brain."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from scipy import ndimage
+
+from msdwi.models.outputs import load_map
+from msdwi.report.glyphs import direction_lines, odf_glyphs
+from msdwi.report.results import Digest, Results
+from msdwi.report.sheets import Sheet, brighten, colour_key
+from msdwi.report.views import OUTLINE, Box, View, window
+from msdwi.slices import Preview
+
+MONTAGE = 6  # slices in a row
+ZOOM_PIXELS = 18
+MAX_FLUID_MD = 3e-3  # mm²/s, drawn as white
+THICK_MM = 60  # a slab with this much brain is also shown across its slices
+
+
+def overview(results: Results) -> Figure:
+    """One weighted image before and after, and colour FA."""
+    view = results.main_view
+    if preview := results.preview:
+        before, after = view.orient(preview.uncorrected.T), view.orient(preview.reconstructed.T)
+        titles = ("Uncorrected", "Reconstructed")
+    else:
+        before, after = view.cut(Digest.load(results.paths.recon).example), view.cut(results.series.example)
+        titles = ("As given", "After preprocessing")
+    sheet, grey = Sheet(3, 3, view.bounds(results.mask)), window(after, view.cut(results.mask))
+    sheet.add(view, before, titles[0], **grey)
+    sheet.add(view, after, titles[1], **grey)
+    ax = sheet.add(view, brighten(view.cut(results.colour_fa)), "Colour FA")
+    if results.simulated:
+        ax.text(0.98, 0.01, "simulated", color="w", size=9, ha="right", transform=ax.transAxes, path_effects=OUTLINE)
+    return sheet.figure
+
+
+def shot_phases(results: Results, preview: Preview) -> Figure:
+    view, wheel = results.main_view, ScalarMappable(cmap="twilight")
+    sheet = Sheet(len(preview.shots), 8, view.bounds(results.mask), widest_in=2.4)
+    for number, shot in enumerate(preview.shots):
+        image = view.orient(shot.T)
+        brightness = (5 * abs(image) / window(abs(image))["vmax"]).clip(0, 1)
+        colours = colormaps["twilight"](np.angle(image) / (2 * np.pi) + 0.5)[..., :3]
+        ax = sheet.add(view, colours * brightness[..., None], f"Shot {number}")
+        if not number:
+            colour_key(ax, wheel, ("−π", "π"))
+    return sheet.figure
+
+
+def coil_maps(results: Results, preview: Preview) -> Figure:
+    view, maps = results.main_view, preview.coil_maps[:MONTAGE]
+    sheet = Sheet(len(maps), MONTAGE, view.extent, widest_in=2.4)
+    for number, coil in enumerate(maps):
+        ax = sheet.add(view, abs(view.orient(coil.T)), f"Coil {number}", cmap="magma", vmin=0)
+        if not number:
+            colour_key(ax, ax.images[0], ("0", "max"))
+    return sheet.figure
+
+
+def mask_outline(results: Results) -> Figure:
+    views, mask = results.views(MONTAGE), results.mask
+    sheet = Sheet(2 * len(views), len(views), views[0].bounds(mask), widest_in=3)
+    for name, volume in (("b=0", results.series.b0), ("Mean weighted", results.series.weighted)):
+        grey = window(volume, mask)
+        for view in views:
+            ax = sheet.add(view, view.cut(volume), f"{name}, slice {view.index}", **grey)
+            inside = np.pad(view.cut(mask), 1)
+            if inside.any():
+                x, y = ((np.arange(n) - 0.5) * mm for n, mm in zip(inside.shape[::-1], view.pixel_mm, strict=True))
+                ax.contour(x, y, inside, [0.5], colors="#ffb000", linewidths=0.7)
+    return sheet.figure
+
+
+def anisotropy(results: Results) -> Figure:
+    views = results.views(MONTAGE)
+    sheet = Sheet(2 * len(views), len(views), views[0].bounds(results.mask), widest_in=3)
+    for view in views:
+        sheet.add(view, view.cut(results.fa), f"FA, slice {view.index}", vmin=0, vmax=1)
+    colour_key(sheet.figure.axes[0], sheet.figure.axes[0].images[0], ("0", "1"))
+    for view in views:
+        sheet.add(view, brighten(view.cut(results.colour_fa)), f"Colour FA, slice {view.index}")
+    return sheet.figure
+
+
+def cross_sections(results: Results) -> Figure | None:
+    """Colour FA along all three axes, where a fault of one slice shows as a stripe. None for a thin slab."""
+    axis = results.slice_axis
+    if np.moveaxis(results.mask, axis, 0).any((1, 2)).sum() * results.voxel_mm[axis] < THICK_MM:
+        return None
+    views = [view for other in range(3) if other != axis for view in results.views(3, other)[:2]]
+    sheet = Sheet(len(views), 4, views[0].bounds(results.mask))
+    for view in views:
+        title = f"{'ijk'[view.axis]} = {view.index}"
+        sheet.add(view, brighten(view.cut(results.colour_fa)), title, view.bounds(results.mask))
+    return sheet.figure
+
+
+def _zoom(view: View, interest: np.ndarray) -> Box:
+    """The square of whole pixels in which an oriented map is largest."""
+    side_mm = ZOOM_PIXELS * view.pixel_mm.min()
+    size = np.rint(side_mm / view.pixel_mm[::-1]).astype(int).clip(1, interest.shape)
+    total = ndimage.uniform_filter(interest, size, mode="constant")
+    corner = (np.unravel_index(total.argmax(), total.shape) - size // 2).clip(0, interest.shape - size)
+    (bottom, left), (top, right) = np.array([corner, corner + size]) * view.pixel_mm[::-1]
+    return left, right, bottom, top
+
+
+def fibres(results: Results) -> Figure:
+    """Principal directions and ODFs, where strong fibres run within the slice."""
+    view = results.main_view
+    fa, inside = view.cut(results.fa), view.cut(results.mask)
+    directions = view.cut(load_map(results.paths.tensor("v1"))[0])
+    in_plane = 1 - (directions @ view.screen_axes[2]) ** 2
+    box = _zoom(view, fa**2 * in_plane * ndimage.binary_erosion(inside, iterations=2))
+    sheet = Sheet(3, 3, box)
+    ax = sheet.add(view, brighten(view.cut(results.colour_fa)), f"Slice {view.index}", view.bounds(results.mask))
+    ax.add_patch(Rectangle((box[0], box[2]), box[1] - box[0], box[3] - box[2], fill=False, color="white"))
+    ax = sheet.add(view, view.cut(results.md), "Principal direction over MD", box, vmin=0, vmax=MAX_FLUID_MD)
+    direction_lines(ax, view, directions, inside, width=1.6)
+    ax = sheet.add(view, fa, "ODFs over FA", box, vmin=0, vmax=2.5)
+    odf_glyphs(ax, view, view.cut(load_map(results.paths.qball("odf"))[0]), inside, (0.4 + 1.6 * fa).clip(max=1.1))
+    return sheet.figure
+
+
+def comparison(results: Results) -> Figure:
+    view, paths = results.main_view, results.paths
+    single = view.cut(load_map(paths.aligned_map("fa"))[0])
+    difference, angle, regions = (view.cut(load_map(paths.comparison_map(n))[0]) for n in ("fa", "angle", "regions"))
+    sheet = Sheet(5, 5, view.bounds(results.mask))
+    sheet.add(view, view.cut(results.fa), "FA, this scan", vmin=0, vmax=1)
+    sheet.add(view, single, "FA, single-shot", vmin=0, vmax=1)
+    compared = view.cut(results.mask) & (single > 0)
+    ax = sheet.add(view, np.where(compared, difference, np.nan), "FA difference", cmap="RdBu_r", vmin=-0.3, vmax=0.3)
+    colour_key(ax, ax.images[0], ("−0.3", "0.3"))
+    ax = sheet.add(view, np.where(regions > 0, angle, np.nan), "Angle", cmap="viridis", vmin=0, vmax=45)
+    colour_key(ax, ax.images[0], ("0°", "45°"))
+    palette = np.array([(0, 0, 0), (0.34, 0.71, 0.91), (0.9, 0.62, 0)])
+    sheet.add(view, palette[regions.astype(int)] + 0.2 * (compared & (regions == 0))[..., None], "Regions")
+    return sheet.figure

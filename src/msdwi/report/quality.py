@@ -1,0 +1,63 @@
+"""The quality-control table: one row a scan."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msdwi.errors import InputError
+from msdwi.files import write_text
+from msdwi.report.results import Results
+
+FORMAT_VERSION = 1
+MISSING = "n/a"
+
+
+def _median(values: np.ndarray) -> float | None:
+    return float(np.median(values)) if values.size else None
+
+
+def quality_row(results: Results) -> dict[str, Any]:
+    """The same columns for every scan, with None where one does not apply."""
+    labels = dict(part.split("-", 1) for part in results.paths.name.split("_"))
+    residuals, mask = results.residuals, results.mask
+    steps = results.motion["framewise_displacement"][1:]
+    moved = results.corrected and len(steps) > 0
+    return {
+        "subject": labels["sub"],
+        "session": labels.get("ses"),
+        "simulated": str(results.simulated).lower(),
+        "source_format": results.recon["SourceFormat"],
+        "method": results.recon["Reconstruction"]["method"] if results.raw else None,
+        "slices": mask.shape[results.slice_axis],
+        "volumes": len(results.series.bvals),
+        "warnings": len(results.notes("Warnings")),
+        "gradient_check": results.gradient_check["Verdict"],
+        "residual_median": None if residuals is None else residuals["residual"].median(),
+        "residual_max": None if residuals is None else residuals["residual"].max(),
+        "unconverged_images": None if residuals is None else int((~residuals["converged"].astype(bool)).sum()),
+        "fd_mean_mm": steps.mean() if moved else None,
+        "fd_max_mm": steps.max() if moved else None,
+        "dropout_slices": len(results.dropouts),
+        "mask_ml": mask.sum() * results.voxel_mm.prod() / 1000,
+        "fa_median": _median(results.fa[mask]),
+        "md_median": _median(results.md[mask]),
+        "format_version": FORMAT_VERSION,
+    }
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    write_text(path, table.to_csv(sep="\t", index=False, na_rep=MISSING, float_format="%.4g", lineterminator="\n"))
+
+
+def read_row(path: Path) -> pd.DataFrame:
+    """A scan's table with every cell as text, so that subject 01 stays 01 and subject NA stays NA."""
+    try:
+        table = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)
+        (version,) = table["format_version"].astype(int)
+    except (KeyError, ValueError):
+        raise InputError(path, "is not a scan's quality-control table; delete it and run again") from None
+    if version > FORMAT_VERSION:
+        raise InputError(path, f"has format version {version}; upgrade msdwi, which reads {FORMAT_VERSION}")
+    return table

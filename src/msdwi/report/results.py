@@ -1,0 +1,114 @@
+"""A finished scan's files, read for the report."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msdwi.files import read_json
+from msdwi.gradients.shells import is_b0
+from msdwi.layout import ScanPaths, beside
+from msdwi.models.outputs import load_map
+from msdwi.report.views import View
+from msdwi.series import FORMAT_VERSION, Series, load_image
+from msdwi.slices import Preview
+
+THIN = 8  # voxels; an axis shorter than this is taken to run across the slices
+
+
+def sidecar(path: Path) -> dict[str, Any]:
+    return read_json(beside(path, ".json"), FORMAT_VERSION)
+
+
+def _table(path: Path) -> pd.DataFrame:
+    return pd.read_csv(path, sep="\t")
+
+
+@dataclass(frozen=True, eq=False)
+class Digest:
+    """What the report keeps of a series, which is too large to hold twice."""
+
+    affine: np.ndarray
+    bvals: np.ndarray
+    b0: np.ndarray  # the mean of those volumes
+    weighted: np.ndarray  # the mean of the others
+    example: np.ndarray  # the first of them
+
+    @classmethod
+    def load(cls, path: Path) -> "Digest":
+        series = Series.load(path)
+        unweighted = is_b0(series.bvals)
+        b0, weighted = (series.data.mean(-1, where=chosen) for chosen in (unweighted, ~unweighted))
+        return cls(series.affine, series.bvals, b0, weighted, series.data[..., unweighted.argmin()].copy())
+
+
+class Results:
+    """Which files count follows from the scan's format and from `compared`, never from what an older run left."""
+
+    def __init__(self, paths: ScanPaths, compared: bool) -> None:
+        self.paths = paths
+        self.recon, self.preproc = sidecar(paths.recon), sidecar(paths.preproc)
+        self.tensor, self.qball = sidecar(paths.tensor("fa")), sidecar(paths.qball("odf"))
+        self.gradient_check, self.provenance = sidecar(paths.gradient_check), sidecar(paths.provenance)
+        self.raw = self.recon["SourceFormat"] != "nifti"
+        self.preview = Preview.load(paths.preview) if self.raw else None
+        self.residuals = _table(paths.residuals) if self.raw else None
+        self.motion, self.dropouts = _table(paths.motion), _table(paths.dropouts)
+        self.comparison = sidecar(paths.comparison) if compared else {}
+        self.comparison_table = _table(paths.comparison) if compared else None
+        self.series = Digest.load(paths.preproc)
+        self.mask = load_image(paths.mask)[0] > 0
+        self.fa, self.md, self.colour_fa = (load_map(paths.tensor(param))[0] for param in ("fa", "md", "colorfa"))
+
+    @property
+    def simulated(self) -> bool:
+        return bool(self.provenance["Simulated"])
+
+    @property
+    def corrected(self) -> bool:
+        return self.preproc["Preprocessing"]["Correction"] != "none"
+
+    @property
+    def voxel_mm(self) -> np.ndarray:
+        return np.linalg.norm(self.series.affine[:3, :3], axis=0)
+
+    def notes(self, kind: str) -> list[tuple[str, str]]:
+        """Every stage's `Warnings` or `Assumptions`, as (stage, sentence), each sentence once."""
+        sidecars = {
+            "Reconstruction" if self.raw else "Input": self.recon,
+            "Correction": self.preproc,
+            "Gradient table": self.gradient_check,
+            "Tensor": self.tensor,
+            "ODFs": self.qball,
+            "Comparison": self.comparison,
+        }
+        stages: dict[str, str] = {}
+        for stage, content in sidecars.items():
+            for sentence in content.get(kind, []):
+                stages.setdefault(sentence, stage)
+        return [(stage, sentence) for sentence, stage in stages.items()]
+
+    @cached_property
+    def slice_axis(self) -> int:
+        """The third axis, unless a NIfTI input stores its few slices along another."""
+        shape = self.mask.shape
+        return int(np.argmin(shape)) if not self.raw and min(shape) < THIN <= shape[2] else 2
+
+    def view(self, index: int, axis: int | None = None) -> View:
+        return View(self.series.affine, self.mask.shape, int(index), self.slice_axis if axis is None else axis)
+
+    def views(self, count: int, axis: int | None = None) -> list[View]:
+        """Up to `count` slices, spread evenly over those that hold a fair amount of brain."""
+        axis = self.slice_axis if axis is None else axis
+        areas = np.moveaxis(self.mask, axis, 0).sum((1, 2))
+        filled = np.flatnonzero(areas >= 0.25 * areas.max())
+        chosen = np.unique(((np.arange(count) + 0.5) * len(filled) / count).astype(int))
+        return [self.view(index, axis) for index in filled[chosen]]
+
+    @property
+    def main_view(self) -> View:
+        """The slice of the preview, or else the middle one."""
+        return self.view(self.preview.index[0]) if self.preview else self.views(1)[0]
