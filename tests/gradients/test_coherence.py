@@ -115,6 +115,12 @@ def test_a_measured_whole_head(shared_data):
         assert not check_table(slab, mask[:, :, start : start + 2])["Warnings"]
 
 
+def test_a_measured_cap_of_cortex_favours_the_true_table(shared_data):
+    series = Series.load(shared_data / "dwi/sagittal.nii.gz")
+    result = check_table(replace(series, data=series.data[:, :, 44:]), brain_mask(series)[:, :, 44:])
+    assert result["Scores"][0]["Axes"] == "x,y,z"
+
+
 def test_two_measured_slices_that_are_not_neighbours(shared_data):
     series = Series.load(shared_data / "dwi/b1k_b2k.nii.gz")
     mask = brain_mask(series)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import fibres
 
 from msdwi.errors import InputError
-from msdwi.gradients.locate import tables_beside
+from msdwi.gradients.locate import table_files, tables_beside
 from msdwi.gradients.resolve import resolve_table
 from msdwi.scan import Scan
 from msdwi.settings.gradients import GradientSettings
@@ -83,7 +83,7 @@ def test_an_fsl_table_follows_the_scanners_image(tmp_path, named):
     assert_table(resolve(*arguments, **options), np.c_[-X, Y, Z])
     assert "° from the scan's" in resolve(*arguments, affine=fibres.oblique(1), **options).scan.warnings[0]
     reference.write_bytes(reference.read_bytes()[:40])
-    with pytest.raises(InputError, match="not a readable NIfTI"):
+    with pytest.raises(InputError, match="damaged NIfTI"):
         resolve(*arguments, **options)
 
 
@@ -169,6 +169,16 @@ def test_named_files_beat_those_beside_the_scan_which_beat_the_header(tmp_path):
     assert "agrees" in named.scan.assumptions[-1]
     assert_table(own := resolve(tmp_path, rows(np.c_[VECTORS, 2 * BVALS]), header=header), VECTORS, 2 * BVALS)
     assert "b-values differ" in own.scan.warnings[0]
+
+
+def test_named_directions_bring_the_files_that_share_their_name(tmp_path):
+    (tmp_path / "scan.bval").write_text(rows(2 * BVALS))
+    (tmp_path / "directions.bval").write_text(rows(BVALS))
+    nib.save(nib.Nifti1Image(np.zeros((2, 2, 2), "f"), np.diag([-2.0, 2, 2, 1])), tmp_path / "directions.nii")
+    assert_table(description := resolve(tmp_path, rows(VECTORS.T)), np.c_[-X, Y, Z])
+    assert "taken from directions.bval" in description.scan.assumptions[1]
+    files = table_files(tmp_path / "scan.h5", None, tmp_path / "directions.txt", None)
+    assert [path.name for path in files] == ["directions.bval", "directions.txt", "directions.nii"]
 
 
 def test_one_volume_needs_no_table(tmp_path):

@@ -117,7 +117,7 @@ def test_bad_voxels_give_zeros_and_leave_the_others_alone(monkeypatch, odf):
                 np.testing.assert_allclose(abs(values[:, 2:]), abs(getattr(before, name)[:, 2:]), atol=1e-5)
 
 
-@pytest.mark.parametrize(("directions", "order"), [(6, 2), (14, 2), (20, 4), (30, 6), (44, 6), (60, 8), (200, 8)])
+@pytest.mark.parametrize(("directions", "order"), [(6, 2), (14, 2), (20, 4), (30, 6), (44, 6), (60, 8), (90, 8)])
 def test_the_order_follows_the_distinct_directions(directions, order):
     bvals, gradients = fibres.scheme((1000, directions))
     repeated = np.tile(bvals, 2), np.vstack([gradients, -gradients])

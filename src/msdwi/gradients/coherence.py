@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 ALARM_Z = 3.5  # standard errors by which another table must win; there are dozens of them to win by chance
 ALARM_RATIO = 0.85  # and the table in use must score less than this share of the winner's
 DISTINCT_Z = 2.0  # two tables whose scores are closer than this many standard errors cannot be told apart
-MIN_BLOCKS = 40  # about a sixth of a slice; less may be a cap of cortex, whose fibres cross the sheet that they form
+MIN_BLOCKS = 30  # about an eighth of a slice; fewer give no standard error to rely on
 SAME_DEG = 2.0  # frames closer than this give the same table
 SIGNED_PERMUTATIONS = [  # 24, not 48: diffusion cannot tell g from -g
     np.diag(signs) @ np.eye(3)[list(order)]

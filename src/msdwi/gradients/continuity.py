@@ -22,7 +22,7 @@ from msdwi.settings.fit import FitSettings
 CELLS = 100  # across the field of view; finer voxels are averaged, for speed and against noise
 BLOCKS = 16  # across the field of view; blocks count as independent samples
 REACH = 2.3  # cells, to the furthest neighbour
-RIM = 2  # cells left out at the mask's edge, where cortex and misregistration give fibres across the likeness
+RIM = 2  # cells left out at the mask's edge, where misregistration passes for anisotropy
 MIN_CORRELATION = 0.5  # between adjacent slices, over that within them; below this the slices are not neighbours
 
 
@@ -117,6 +117,7 @@ def measure_continuity(series: Series, mask: np.ndarray) -> Continuity:
 
     tensors = field[inside].astype(float)
     fibre, weight = np.linalg.eigh(tensors)[1][..., -1], np.linalg.norm(tensors, axis=(1, 2))[:, None]
+    weight = (weight - np.median(weight)).clip(0)  # white matter: the cortex's fibres cross the sheet that they form
     fibres = np.einsum("na,nb->nab", fibre, fibre).reshape(-1, 9)
     fibres = weight * (fibres - (weight * fibres).sum(0) / max(weight.sum(), 1e-9))
     fibres /= max(float(np.linalg.norm(likeness) * np.linalg.norm(fibres)), 1e-9)

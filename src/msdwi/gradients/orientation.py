@@ -1,7 +1,6 @@
 """What a table's three columns mean: their order and signs, and the frame that they are in."""
 
 import re
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from msdwi.errors import InputError
 from msdwi.gradients.formats import Table
 from msdwi.gradients.frames import LPS_AXES, fsl_axes, voxel_axes
-from msdwi.gradients.locate import first_beside
+from msdwi.gradients.locate import IMAGE_SUFFIXES, first_beside
 from msdwi.gradients.weighting import Notes
 from msdwi.scan import Scan
 from msdwi.settings.gradients import GradientSettings
@@ -37,44 +36,22 @@ def axes_name(matrix: np.ndarray) -> str:
     return ",".join("-" * int(row.sum() < 0) + "xyz"[abs(row).argmax()] for row in matrix)
 
 
-def _nifti_affine(path: Path) -> np.ndarray:
-    import nibabel as nib
-
-    if not path.is_file():
-        raise InputError(path, "does not exist; it is named by gradients.reference")
-    try:
-        with nib.imageglobals.LoggingOutputSuppressor():
-            image = nib.load(path)
-    except (
-        nib.filebasedimages.ImageFileError,
-        nib.spatialimages.HeaderDataError,
-        OSError,
-        EOFError,
-        ValueError,
-        zlib.error,
-    ):
-        image = None
-    if not isinstance(image, nib.Nifti1Pair):
-        raise InputError(path, "is not a readable NIfTI image, so it cannot give the gradient table's FSL frame")
-    affine = np.array(image.affine)
-    coded = image.header["sform_code"] or image.header["qform_code"]
-    if not coded or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
-        raise InputError(path, "has no orientation in its header, so it cannot give the gradient table's FSL frame")
-    return affine
-
-
 def _fsl_frame(path: Path, scan: Scan, settings: GradientSettings, notes: Notes) -> tuple[np.ndarray, str]:
     """An FSL table belongs to one image, whose axes may be ordered and signed unlike ours."""
     if settings.reference is not None:
         reference: Path | None = Path(settings.reference).expanduser()
     else:
-        reference = None if scan.format == "nifti" else first_beside(path, (".nii.gz", ".nii"))
+        reference = None if scan.format == "nifti" else first_beside(path, IMAGE_SUFFIXES)
     if reference is None:
         if scan.format == "nifti":
             return fsl_axes(scan.affine), "the FSL frame of the input image"
         advice = "if it came with the scanner's own NIfTI image, name that in gradients.reference"
         return fsl_axes(scan.affine), f"the FSL frame of msdwi's output image; {advice}"
-    axes = fsl_axes(_nifti_affine(reference))
+    if not reference.is_file():
+        raise InputError(reference, "does not exist, but the gradient table's FSL frame is to come from it")
+    from msdwi.raw.nifti import describe_nifti  # most runs need no nibabel here
+
+    axes = fsl_axes(describe_nifti(reference).affine)
     tilt = np.degrees(np.arccos(min(1, abs(axes.T @ voxel_axes(scan.affine)).max(1).min())))
     if tilt > PARALLEL_DEG:
         notes.warnings.append(

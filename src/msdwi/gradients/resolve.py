@@ -32,6 +32,8 @@ def _choose_files(
         table = read_tables(bvec, volumes)[0]
         if table.bvals is None and not (table.is_vendor_block and settings.b_max):
             bval = first_beside(bvec, BVAL_SUFFIXES) or found[0]
+        if bval and bvec != found[1]:
+            notes.assumptions.append(f"The b-values for {bvec.name} were taken from {bval.name}.")
         return bval, bvec
     return bval or found[0], bvec
 

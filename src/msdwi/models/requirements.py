@@ -12,7 +12,7 @@ from msdwi.settings.fit import FitSettings
 
 TENSOR_B = 1000.0  # s/mm²; where tensors of the brain are customarily measured
 MAX_ORDER = 8
-DISTINCT_DEG = 7.0  # repeats of one direction stay closer after the correction for motion; 256 even ones are not
+DISTINCT_DEG = 7.0  # repeats of one direction stay closer than this after the correction for motion
 MAX_CONDITION = 30.0  # of a harmonic design; evenly spread directions give 1 to 3, or about 10 with none to spare
 
 
