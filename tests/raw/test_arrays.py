@@ -117,8 +117,8 @@ def test_readout_oversampling_and_a_ghost_are_removed(tmp_path):
     assert error(converted(write_array(tmp_path, phantom, data=data)), phantom) < 0.005
 
 
-def test_orientation_letters(tmp_path):
-    path = write_array(tmp_path, PHANTOM, affine=None, voxel_mm=[1, 2, 3], orientation="pil")
+def test_orientation_letters_and_quoted_numbers(tmp_path):
+    path = write_array(tmp_path, PHANTOM, affine=None, voxel_mm=["1", "2.0", 3], shots="2", orientation="pil")
     assert np.allclose(described(path).scan.affine[:3, :3], [[0, 0, -3], [-1, 0, 0], [0, -2, 0]])
 
 

@@ -145,7 +145,7 @@ def test_siemens_readouts_state_the_centre_line(path):
     lines = [replace(line, row=line.row - 16, head={"user": [0, 0, 0, 0, 0, 8, 0, 0]}) for line in phantom.lines()]
     scan = described(write_mrd(path, phantom, lines, edit=lambda xml: xml.replace(">none<", ">SIEMENS<"))).scan
     assert np.array_equal(scan.sampling, phantom.sampling)
-    assert "180°" in scan.warnings[0]
+    assert "180 degrees" in scan.warnings[0]
 
 
 def test_reduced_phase_resolution_is_zero_filled_to_the_recon_matrix(path):
@@ -202,7 +202,7 @@ def test_reading_the_heap_directly_equals_h5py(path, monkeypatch, storage, coils
 
 
 def test_a_heap_that_is_not_understood_is_left_to_h5py(path, monkeypatch):
-    monkeypatch.setattr(mrd_records.HeapRecords, "_objects", lambda self, address: {})
+    monkeypatch.setattr(mrd_records.HeapRecords, "_walk", lambda self, address: {})
     phantom = Phantom()
     assert error(converted(write_mrd(path, phantom)), phantom) < 1e-4
 

@@ -101,7 +101,7 @@ def test_the_summary_of_raw_data(tmp_path):
     phantom = Phantom(ny=32, first_row=0, last_row=23, shots=3, coils=20, averages=2)
     text = summary(described(write_mrd(tmp_path / "scan.h5", phantom, named=False)), ConvertSettings())
     facts = {line[:13].strip(): line[13:] for line in text.splitlines()}
-    assert facts["Matrix"] == "24 × 32, voxels of 2 × 2.5 × 3 mm"
+    assert facts["Matrix"] == "24 x 32, voxels of 2 x 2.5 x 3 mm"
     assert [facts[name] for name in ("Slices", "Volumes", "Averages", "Shots")] == ["2", "3", "2", "3"]
     assert facts["Coils"] == "20, compressed to 16"
     assert facts["Sampling"] == "24 of 32 lines (rows 0 to 23), partial Fourier 0.75 with high ky left out"

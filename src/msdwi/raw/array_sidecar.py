@@ -1,6 +1,7 @@
 """The YAML or JSON sidecar that says what an array of k-space holds."""
 
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -77,6 +78,15 @@ class Sidecar:
     values: dict[str, Any]  # by the keys of VALUES, checked
 
 
+def _unquoted(value: Any) -> Any:
+    """Numbers that were saved as text, as numbers."""
+    if isinstance(value, list):
+        return [_unquoted(item) for item in value]
+    with suppress(ValueError):
+        return float(value) if isinstance(value, str) else value
+    return value
+
+
 def _check_names(path: Path, names: Collection[str], known: Collection[str], what: str) -> None:
     for name in names:
         if name not in known:
@@ -125,7 +135,7 @@ def read_sidecar(source: Path) -> Sidecar:
     path = found[0]
     given = {key: value for key, value in read_mapping(path).items() if value is not None}
     _check_names(path, given, ("variable", "axes", *VALUES, *EXTRA_AXES), "key")
-    values = {key: given[key] for key in VALUES if key in given}
+    values = {key: _unquoted(given[key]) for key in VALUES if key in given}
     for key, value in values.items():
         if not VALUES[key][0](value):
             raise InputError(path, f"`{key}` must be {VALUES[key][1]}")

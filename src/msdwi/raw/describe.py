@@ -55,7 +55,7 @@ def _check_samples(source: Source, plan: Plan) -> None:
     images = plan.images.reshape(-1, plan.images.shape[-1])
     images = images[images.min(1).argsort()]
     image_bytes = 8 * images.shape[1] * plan.scan.coils * int(plan.readouts["samples"][images[0, 0]])
-    count = np.clip(CHECKED_BYTES // image_bytes, 1, len(images))
+    count = np.clip(CHECKED_BYTES // image_bytes, 1, min(len(images), 128))
     for image in images[np.linspace(0, len(images) - 1, count).round().astype(int)]:
         checked_samples(source, plan.readouts, image)
 

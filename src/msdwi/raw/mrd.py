@@ -152,7 +152,7 @@ class MrdSource(Source):
             self.protocol.demodulation = -1
             self.protocol.warnings.append(
                 "Check the orientation against the scanner's own images. The image is taken to run along read_dir and "
-                "phase_dir, but siemens_to_ismrmrd appears to state both reversed, which turns it by 180°. For files "
+                "phase_dir, but siemens_to_ismrmrd appears to state both reversed, which turns it by 180 degrees. For files "
                 "from that converter set convert.flip_read and convert.flip_phase, or give msdwi the twix file."
             )
 

@@ -11,6 +11,7 @@ record is its header and two references into HDF5's global heap, whose layout is
 import os
 import struct
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import h5py
@@ -53,6 +54,7 @@ class HeapRecords(Records):
         offsets = [stored.get_member_offset(stored.get_member_index(name)) for name in (b"head", b"data")]
         layout: Any = {"names": ["head", "data"], "formats": [dataset.dtype["head"], REFERENCE], "offsets": offsets}
         self.record = np.dtype(layout | {"itemsize": stored.get_size()})
+        self._objects = lru_cache(256)(self._walk)  # small readouts share their collections
         self.references = np.zeros(len(dataset), REFERENCE)
 
     @staticmethod
@@ -112,7 +114,7 @@ class HeapRecords(Records):
             if len(block) < sum(records for _, records in runs):
                 return
 
-    def _objects(self, address: int) -> dict[int, tuple[int, int]]:
+    def _walk(self, address: int) -> dict[int, tuple[int, int]]:
         """The file offset and size of each object in a collection; none if there is no collection there."""
         magic, size = COLLECTION.unpack(os.pread(self.descriptor, COLLECTION.size, address))
         objects, offset = {}, COLLECTION.size

@@ -35,7 +35,7 @@ def _is_gzip(path: Path) -> bool:
 def _opened(path: Path) -> Iterator[nib.Nifti1Image]:
     """The image, whatever its file is called. A fault met while reading it becomes an `InputError`."""
     try:
-        with gzip.open(path) if _is_gzip(path) else path.open("rb") as file:
+        with gzip.open(path) if _is_gzip(path) else path.open("rb") as file, np.errstate(all="ignore"):
             kind = nib.Nifti2Image if file.read(8)[4:] == b"n+2\0" else nib.Nifti1Image
             file.seek(0)
             yield kind.from_file_map(kind.make_file_map({"image": file}), mmap=False)
@@ -119,7 +119,7 @@ def import_stage(paths: ScanPaths, source: Path) -> None:
     description = Description.load(paths.description)
     scan = description.scan
     data, spoiled = np.empty((*scan.shape, scan.volumes), np.float32, order="F"), 0
-    with _opened(source) as image, np.errstate(over="ignore", invalid="ignore"):
+    with _opened(source) as image:
         stored = image.dataobj.reshape(data.shape)  # type: ignore[attr-defined]
         for index in range(scan.volumes):
             volume = data[..., index]

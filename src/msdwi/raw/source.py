@@ -14,7 +14,7 @@ from msdwi.settings.convert import Counter
 COUNTERS: tuple[str, ...] = get_args(Counter)
 SALVAGE_ADVICE = "copy it again, or set convert.salvage to keep the whole volumes in it"
 LIMITS = {
-    "readouts": 6_000_000,
+    "readouts": 5_000_000,
     "samples in a readout": 8192,
     "voxels along an in-plane axis": 1024,
     "coils": 256,

@@ -26,7 +26,7 @@ def _orientation(scan: Scan) -> str:
     tilt = np.degrees(np.arccos(min(abs(axes).max(0).min(), 1)))
     names = ("i", "j", "k") if scan.format == "nifti" else ("read", "phase", "slice")
     runs = [f"{name} to {TOWARDS[nearest[n]][int(axes[nearest[n], n] > 0)]}" for n, name in enumerate(names)]
-    plane = ("sagittal", "coronal", "axial")[nearest[2]] + (f", oblique by {tilt:.1f}°" if tilt >= 0.05 else "")
+    plane = ("sagittal", "coronal", "axial")[nearest[2]] + (f", oblique by {tilt:.1f} degrees" if tilt >= 0.05 else "")
     return f"{plane}; {', '.join(runs)}"
 
 
@@ -75,10 +75,10 @@ def _disk(scan: Scan, convert: ConvertSettings) -> str:
 
 def summary(description: Description, convert: ConvertSettings) -> str:
     scan = description.scan
-    voxel_mm = " × ".join(f"{size:.3g}" for size in np.linalg.norm(scan.affine[:3, :3], axis=0))
+    voxel_mm = " x ".join(f"{size:.3g}" for size in np.linalg.norm(scan.affine[:3, :3], axis=0))
     facts = {
         "Format": FORMAT_NAMES[scan.format],
-        "Matrix": f"{scan.shape[0]} × {scan.shape[1]}, voxels of {voxel_mm} mm",
+        "Matrix": f"{scan.shape[0]} x {scan.shape[1]}, voxels of {voxel_mm} mm",
         "Slices": str(scan.shape[2]),
         "Volumes": str(scan.volumes),
     }
