@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import fibres
 
 from msdwi.errors import InputError
-from msdwi.gradients.locate import table_files, tables_beside
+from msdwi.gradients.locate import tables_beside
 from msdwi.gradients.resolve import resolve_table
 from msdwi.scan import Scan
 from msdwi.settings.gradients import GradientSettings
@@ -177,8 +177,6 @@ def test_named_directions_bring_the_files_that_share_their_name(tmp_path):
     nib.save(nib.Nifti1Image(np.zeros((2, 2, 2), "f"), np.diag([-2.0, 2, 2, 1])), tmp_path / "directions.nii")
     assert_table(description := resolve(tmp_path, rows(VECTORS.T)), np.c_[-X, Y, Z])
     assert "taken from directions.bval" in description.scan.assumptions[1]
-    files = table_files(tmp_path / "scan.h5", None, tmp_path / "directions.txt", None)
-    assert [path.name for path in files] == ["directions.bval", "directions.txt", "directions.nii"]
 
 
 def test_one_volume_needs_no_table(tmp_path):

@@ -136,5 +136,5 @@ def check_stage(paths: ScanPaths) -> None:
     """Check the gradient table against the anatomy. This warns, and changes nothing."""
     table = Description.load(paths.description).table if paths.description.exists() else None
     result = check_table(*load_masked(paths), table)
-    log.log(logging.WARNING if result["Warnings"] else logging.INFO, "%s: %s", paths.name, result["Summary"])
+    log.log(logging.WARNING if result["Warnings"] else logging.INFO, result["Summary"])
     write_json(paths.gradient_check, {"FormatVersion": FORMAT_VERSION} | result)

@@ -24,12 +24,3 @@ def first_beside(source: Path, suffixes: tuple[str, ...]) -> Path | None:
 def tables_beside(source: Path) -> tuple[Path | None, Path | None]:
     """The b-values and the directions: scan.bval and scan.bvec (or scan.b, scan.dvs) for scan.h5 or scan.nii.gz."""
     return first_beside(source, BVAL_SUFFIXES), first_beside(source, BVEC_SUFFIXES)
-
-
-def table_files(source: Path, bval: Path | None, bvec: Path | None, reference: str | None) -> list[Path]:
-    """Every file that may shape the scan's table, named or found, for telling when results are out of date."""
-    found = tables_beside(source)
-    bvec = bvec or found[1]
-    bval = bval or (first_beside(bvec, BVAL_SUFFIXES) if bvec else None) or found[0]
-    image = Path(reference).expanduser() if reference else first_beside(bvec, IMAGE_SUFFIXES) if bvec else None
-    return [path for path in (bval, bvec, image) if path and path != source]
