@@ -1,4 +1,4 @@
-"""msdwi: raw multi-shot diffusion EPI to tensors and ODFs. Jobs run in the results folder."""
+# msdwi: raw multi-shot diffusion EPI to tensors and ODFs. Jobs run in the results folder.
 
 
 include: "workflow/rules/common.smk"
@@ -24,6 +24,7 @@ rule preprocess:
         each_scan(RECONSTRUCTED + PREPROCESSED),
 
 
+include: "workflow/rules/figures.smk"  # first, since it adds scans to the plan
 include: "workflow/rules/simulate.smk"
 include: "workflow/rules/convert.smk"
 include: "workflow/rules/reconstruct.smk"
@@ -32,4 +33,3 @@ include: "workflow/rules/fit.smk"
 include: "workflow/rules/compare.smk"
 include: "workflow/rules/report.smk"
 include: "workflow/rules/provenance.smk"
-include: "workflow/rules/figures.smk"

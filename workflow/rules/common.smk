@@ -1,8 +1,7 @@
-"""The plan of the run, and the helpers that the rules share.
-
-A rule's `options` are its stage's arguments. They and its `stamp` are parameters, so a change in either runs the
-job again. Raw files are not Snakemake inputs, since a missing one would stop every scan: the stamp stands for them.
-"""
+# The plan of the run, and the helpers that the rules share.
+#
+# A rule's `options` are its stage's arguments. They and its `stamp` are parameters, so a change in either runs the
+# job again. Raw files are not Snakemake inputs, since a missing one would stop every scan: the stamp stands for them.
 
 import functools
 import os
@@ -134,6 +133,66 @@ def memory(stage=None):
 
 def minutes(stage=None):
     return lambda wildcards, attempt: (need(stage, wildcards) if stage else resources.SMALL).runtime(attempt)
+
+
+# Not a parameter: a new fit setting or target must not outdate the description, and with it the reconstruction.
+TARGETS = set(workflow.dag_settings.targets if workflow.dag_settings else [])
+FIT_CHECK = options(will_fit=True, fit=CONFIG.fit) if not TARGETS or "all" in TARGETS else ""
+
+
+def inspect_options(wildcards):
+    scan, (convert, gradients) = source(wildcards), PLAN.reading(wildcards.scan)
+    return options(source=scan.input, bval=scan.bval, bvec=scan.bvec, convert=convert, gradients=gradients)
+
+
+def scans_that(are_nifti):
+    return "|".join(name for name, scan in PLAN.sources.items() if scan.is_nifti == are_nifti) or "(?!)"
+
+
+RECONSTRUCTION = options(settings=CONFIG.reconstruct)
+# Not a parameter: it changes no result.
+KEEP_KSPACE = options(keep_kspace=CONFIG.keep_kspace or "figures" in TARGETS)
+
+
+def first_volume(wildcards, b0):
+    """The first volume that is, or is not, b=0; the very first if there is none."""
+    try:
+        return int((is_b0(description(wildcards).bvals) == b0).argmax())
+    except FileNotFoundError:  # a dry run, before the table is known
+        return 0
+
+
+def all_slices(wildcards):
+    inspected(wildcards)
+    return [source(wildcards).paths.reconstructed_slice(index) for index in range(description(wildcards).scan.shape[2])]
+
+
+def fitted(paths):
+    return [*series(paths.preproc), paths.mask, paths.gradient_check, *tensor_maps(paths), *qball_maps(paths)]
+
+
+COMPARED = [
+    *series(SCAN.aligned),
+    *map(SCAN.aligned_map, ("fa", "md", "v1", "odf", "peaks")),
+    *map(SCAN.comparison_map, COMPARISON_MAPS),
+    *with_sidecars([SCAN.comparison]),
+]
+
+
+def qc_tables(wildcards):
+    """This run's scans, and those that earlier runs left in the same folder."""
+    return sorted({*each_scan([SCAN.qc]), *map(str, Path().glob("qc/sub-*.tsv"))})
+
+
+def report_inputs(wildcards):
+    compared = COMPARED if PLAN.compared(wildcards.scan) else []
+    return each_scan([*RECONSTRUCTED, *PREPROCESSED, *fitted(SCAN), *compared], [wildcards.scan])
+
+
+def scan_stamps(wildcards):
+    return [
+        PLAN.stamp(name) for name in (wildcards.scan, source(wildcards).paths.single_shot.name) if name in PLAN.sources
+    ]
 
 
 onstart:

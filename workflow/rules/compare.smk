@@ -1,16 +1,4 @@
-"""The comparison with a single-shot scan, which goes through the same rules under its own name."""
-
-
-def fitted(paths):
-    return [*series(paths.preproc), paths.mask, paths.gradient_check, *tensor_maps(paths), *qball_maps(paths)]
-
-
-COMPARED = [
-    *series(SCAN.aligned),
-    *map(SCAN.aligned_map, ("fa", "md", "v1", "odf", "peaks")),
-    *map(SCAN.comparison_map, COMPARISON_MAPS),
-    *with_sidecars([SCAN.comparison]),
-]
+# The comparison with a single-shot scan, which goes through the same rules under its own name.
 
 
 rule compare:

@@ -1,18 +1,4 @@
-"""From the user's file to a description, and to per-slice k-space or a NIfTI series."""
-
-
-# Not a parameter: a new fit setting or target must not outdate the description, and with it the reconstruction.
-TARGETS = set(workflow.dag_settings.targets if workflow.dag_settings else [])
-FIT_CHECK = options(will_fit=True, fit=CONFIG.fit) if not TARGETS or "all" in TARGETS else ""
-
-
-def inspect_options(wildcards):
-    scan, (convert, gradients) = source(wildcards), PLAN.reading(wildcards.scan)
-    return options(source=scan.input, bval=scan.bval, bvec=scan.bvec, convert=convert, gradients=gradients)
-
-
-def scans_that(are_nifti):
-    return "|".join(name for name, scan in PLAN.sources.items() if scan.is_nifti == are_nifti) or "(?!)"
+# From the user's file to a description, and to per-slice k-space or a NIfTI series.
 
 
 checkpoint inspect:

@@ -1,4 +1,4 @@
-"""The diffusion models."""
+# The diffusion models.
 
 
 rule fit_tensor:

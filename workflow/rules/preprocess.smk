@@ -1,4 +1,4 @@
-"""Motion, eddy currents, the mask, and the check of the gradient table."""
+# Motion, eddy currents, the mask, and the check of the gradient table.
 
 
 rule correct:

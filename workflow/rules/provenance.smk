@@ -1,8 +1,4 @@
-"""What made the results. These only write a few lines, from the plan."""
-
-
-def scan_stamps(wildcards):
-    return [PLAN.stamp(name) for name in (wildcards.scan, source(wildcards).paths.single_shot.name) if name in PLAN.sources]
+# What made the results. These only write a few lines, from the plan.
 
 
 rule provenance:

@@ -1,22 +1,4 @@
-"""From k-space to a NIfTI series. These go before other scans' conversion, so that k-space does not pile up."""
-
-
-RECONSTRUCTION = options(settings=CONFIG.reconstruct)
-# Not a parameter: it changes no result.
-KEEP_KSPACE = options(keep_kspace=CONFIG.keep_kspace or "figures" in TARGETS)
-
-
-def first_volume(wildcards, b0):
-    """The first volume that is, or is not, b=0; the very first if there is none."""
-    try:
-        return int((is_b0(description(wildcards).bvals) == b0).argmax())
-    except FileNotFoundError:  # a dry run, before the table is known
-        return 0
-
-
-def all_slices(wildcards):
-    inspected(wildcards)
-    return [source(wildcards).paths.reconstructed_slice(index) for index in range(description(wildcards).scan.shape[2])]
+# From k-space to a NIfTI series. These go before other scans' conversion, so that k-space does not pile up.
 
 
 rule calibrate:
@@ -48,9 +30,9 @@ rule reconstruct_slice:
         SCAN.reconstructed_slice("{index}"),
     log:
         SCAN.log("reconstruct-{index}"),
+    priority: 1
     group:
         "slices"
-    priority: 1
     resources:
         mem_mb=memory("reconstruct"),
         runtime=minutes("reconstruct"),

@@ -1,14 +1,4 @@
-"""The report of each scan, and the table of the study."""
-
-
-def qc_tables(wildcards):
-    """This run's scans, and those that earlier runs left in the same folder."""
-    return sorted({*each_scan([SCAN.qc]), *map(str, Path().glob("qc/sub-*.tsv"))})
-
-
-def report_inputs(wildcards):
-    compared = COMPARED if PLAN.compared(wildcards.scan) else []
-    return each_scan([*RECONSTRUCTED, *PREPROCESSED, *fitted(SCAN), *compared], [wildcards.scan])
+# The report of each scan, and the table of the study.
 
 
 rule scan_report:

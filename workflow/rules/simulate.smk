@@ -1,4 +1,4 @@
-"""The simulated scan that stands in when there is no scan sheet."""
+# The simulated scan that stands in when there is no scan sheet.
 
 
 rule simulate:

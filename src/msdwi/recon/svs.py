@@ -15,8 +15,8 @@ from msdwi.recon.problem import Problem, Solution
 from msdwi.recon.reference import conjugate_gradients, each_image, settled
 from msdwi.settings.reconstruct import ReconstructSettings
 
-ITERATIONS, CG_ITERATIONS = 40, 5
-THRESHOLD = 0.3  # β is set so that the shrinkage is this share of H(Aᴴy)'s root-mean-square singular value
+ITERATIONS, CG_ITERATIONS = 30, 5
+THRESHOLD = 0.5  # β is set so that the shrinkage is this share of H(Aᴴy)'s root-mean-square singular value
 
 
 def svs(problem: Problem, settings: ReconstructSettings) -> Solution:

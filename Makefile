@@ -1,0 +1,40 @@
+PYTHON ?= python3
+CORES ?= all
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: demo test lint figures benchmark slurm-test reference install
+
+demo: $(READY)
+	$(BIN)/snakemake --cores $(CORES) --quiet rules
+	@echo "The demo's picture is results/sub-01_overview.png, its report results/sub-01.html, its maps results/sub-01/dwi/."
+
+test: $(READY)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/snakefmt --check Snakefile workflow
+
+figures: $(READY)
+	$(BIN)/snakemake --cores $(CORES) --quiet rules -- figures
+
+benchmark: $(READY)
+	$(BIN)/python -m benchmarks $(PARTS)
+
+slurm-test: $(READY)
+	tests/cluster/run-on-slurm
+
+reference: $(READY)
+	$(BIN)/python -m msdwi.study.template
+
+install: $(READY)
+
+$(READY): envs/requirements.txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "msdwi needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --requirement envs/requirements.txt
+	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@

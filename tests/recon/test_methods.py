@@ -1,0 +1,161 @@
+"""The public `reconstruct`, against known images and method against method."""
+
+import numpy as np
+import pytest
+from support.slices import dft, error, interleaved, make_slice, random_complex, spectrum
+
+import msdwi
+from msdwi.recon import api, schedule
+
+METHODS = ["irls-cs", "irls", "svs-cs", "svs", "muse", "sense", "lifted-cs", "lifted"]
+
+
+def image_of(case, method="irls-cs", **settings):
+    return msdwi.reconstruct(*case.arguments, method, **settings).magnitude[0]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_removes_the_ghosts_in_the_datas_units(method):
+    case = make_slice((33, 36), fraction=1.0)
+    merged = np.linalg.norm(dft(33).conj() @ case.kspace[0] @ dft(36).conj(), axis=0)
+    result = msdwi.reconstruct(case.kspace * np.float32(3e-7), case.sampling, case.maps, method, filter_size=5)
+    assert error(merged, case.image, case.inside) > 0.25
+    assert error(result.magnitude[0] / 3e-7, case.image, case.inside) < 0.06
+    assert error(result.shots[0] / 3e-7, case.phases[0] * case.image, (..., case.inside)) < 0.12
+    assert 0.7 < result.residual[0] < 1.3
+
+
+@pytest.mark.parametrize("shape", [(48, 48), (45, 47), (64, 37)], ids=str)
+@pytest.mark.parametrize("ending", ["", "-cs"])
+def test_fast_and_lifted_irls_agree(shape, ending):
+    case = make_slice(shape, shots=2, fraction=0.75 if ending else 1.0)
+    fast, lifted = (image_of(case, method + ending, filter_size=5, iterations=12) for method in ("irls", "lifted"))
+    assert error(fast, lifted, case.inside) < 0.02
+
+
+@pytest.mark.parametrize("ending", ["", "-cs"])
+def test_svs_and_irls_at_p_1_reach_the_same_image(ending, monkeypatch):
+    monkeypatch.setattr(schedule, "EPSILON_FLOOR", 0.003)  # IRLS minimises the nuclear norm as ε goes to zero
+    case, shared = make_slice((32, 32), shots=2, snr=15, fraction=0.75 if ending else 1.0), {"filter_size": 4, "p": 1}
+    svs = image_of(case, "svs" + ending, weight=30, iterations=150, **shared)
+    lifted, fast = (image_of(case, name + ending, weight=30, iterations=30, **shared) for name in ("lifted", "irls"))
+    other_weight = image_of(case, "lifted" + ending, weight=15, iterations=30, **shared)
+    assert error(lifted, svs) < 0.005 < 0.03 < error(other_weight, svs)
+    assert error(fast, svs) < 0.03
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_conjugate_symmetry_recovers_what_partial_fourier_left_out(mirrored):
+    sampling = interleaved(64, 3, 0.65)[:, ::-1] if mirrored else interleaved(64, 3, 0.65)
+    case = make_slice((64, 48), sampling=sampling)
+    truth, missing = spectrum(case.phases[0] * case.image), (slice(None), ~sampling.any(0))
+    with_cs, without = (spectrum(msdwi.reconstruct(*case.arguments, name).shots[0]) for name in ("irls-cs", "irls"))
+    assert error(with_cs, truth, missing) < 0.3
+    assert error(without, truth, missing) > 0.7
+
+
+@pytest.mark.parametrize(
+    "sampling",
+    [
+        interleaved(48, 1, 0.7),
+        interleaved(48, 2, 0.8, step=2),
+        interleaved(48, 4)[:3],
+        interleaved(48, 3) & [[True], [False], [True]],
+        np.random.default_rng(0).permuted(np.arange(48).reshape(-1, 3) % 3, axis=1).ravel() == np.arange(3)[:, None],
+    ],
+    ids=["single-shot", "accelerated", "skipped shot", "empty shot", "irregular"],
+)
+def test_any_sampling(sampling):
+    case = make_slice(sampling=sampling, coils=12)
+    assert error(image_of(case), case.image, case.inside) < 0.05
+
+
+@pytest.mark.parametrize("snr", [8, 50, 1000, 1e9])
+def test_the_defaults_hold_at_any_snr(snr):
+    case = make_slice(snr=snr)
+    for noise in (None, case.noise):
+        assert error(image_of(case, noise=noise), case.image, case.inside) < 0.02 + 1.5 / snr
+
+
+def test_a_noiseless_point_stays_finite_and_in_place():
+    case, image = make_slice((64, 64), shots=2), np.zeros((64, 64))
+    image[20, 41] = 1e6
+    kspace = spectrum(case.maps * image) * case.sampling.any(0)[:, None]
+    assert error(msdwi.reconstruct(kspace[None], case.sampling, case.maps, noise=1e-9).magnitude[0], image) < 0.05
+
+
+def test_noise_is_estimated_from_the_data():
+    case = make_slice((96, 96), coils=16, snr=12, volumes=2)
+    assert msdwi.reconstruct(*case.arguments, "sense").noise == pytest.approx(case.noise, rel=0.1)
+
+
+def test_a_volumes_image_does_not_depend_on_the_others(monkeypatch):
+    case = make_slice((44, 32), volumes=19)
+    case.kspace[3] *= 30
+    case.kspace[5] = 0
+    together = msdwi.reconstruct(*case.arguments, noise=case.noise)
+    assert not together.magnitude[5].any()
+    assert together.magnitude[3].mean() / together.magnitude[2].mean() == pytest.approx(30, rel=0.02)
+    alone = msdwi.reconstruct(case.kspace[17:18], case.sampling, case.maps, noise=case.noise)
+    np.testing.assert_allclose(alone.shots[0], together.shots[17], atol=2e-3)
+    monkeypatch.setattr(api, "PIXELS_AT_ONCE", 1)
+    np.testing.assert_array_equal(msdwi.reconstruct(*case.arguments, noise=case.noise).shots, together.shots)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_empty_slice_gives_zeros(method):
+    case = make_slice((24, 24))
+    for kspace, maps in ((0 * case.kspace, case.maps), (case.kspace, 0 * case.maps)):
+        result = msdwi.reconstruct(kspace, case.sampling, maps, method)
+        assert result.magnitude.shape == (1, 24, 24)
+        assert not result.magnitude.any()
+        assert not result.shots.any()
+        assert np.isfinite(result.residual).all()
+
+
+def test_filters_estimated_in_advance():
+    case = make_slice((64, 64), volumes=2)
+    first = msdwi.reconstruct(*case.arguments)
+    again, swapped = (msdwi.reconstruct(*case.arguments, filters=f) for f in (first.filters, first.filters[::-1]))
+    assert error(again.magnitude, first.magnitude) < 0.01
+    assert error(swapped.magnitude, first.magnitude) > 0.1
+    small = make_slice((32, 32), volumes=2, snr=80)  # the same phases, from a scan of half the resolution
+    guided = msdwi.reconstruct(*case.arguments, filters=msdwi.reconstruct(*small.arguments).filters)
+    assert error(guided.magnitude[0], case.image, case.inside) < 0.07
+
+
+def test_the_result_tells_of_trouble():
+    case = make_slice(volumes=2)
+    case.kspace[1] += random_complex(np.random.default_rng(0), *case.kspace.shape[1:]) * 4 * case.noise
+    result = msdwi.reconstruct(*case.arguments, noise=case.noise)
+    assert result.residual[0] < 1.2 < 3 < result.residual[1]
+    assert result.converged[0]
+    assert not msdwi.reconstruct(*case.arguments, iterations=2, cg_iterations=1).converged.any()
+
+
+def spoiled(kspace):
+    kspace = kspace.copy()
+    kspace[0, 0, -9, 3] = np.nan
+    return kspace
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda k, s, m: {"kspace": k[0]}, r"kspace: must be numbers with the axes \(volume, coil"),
+        (lambda k, s, m: {"kspace": spoiled(k)}, "kspace: has values that are not finite"),
+        (lambda k, s, m: {"sampling": s.T}, "sampling: must be boolean"),
+        (lambda k, s, m: {"sampling": s & False}, "no row"),
+        (lambda k, s, m: {"maps": m[1:]}, "maps: have the shape"),
+        (lambda k, s, m: {"method": "mussels"}, "must be one of irls-cs"),
+        (lambda k, s, m: {"wieght": 1}, "did you mean weight"),
+        (lambda k, s, m: {"weight": float("nan")}, "must be a number"),
+        (lambda k, s, m: {"p": 2}, "at most 1"),
+        (lambda k, s, m: {"noise": 0}, "noise: must be above zero"),
+        (lambda k, s, m: {"filters": np.zeros(3)}, "filters: must be an earlier result's"),
+    ],
+)
+def test_bad_arguments_are_named(change, message):
+    given = make_slice((24, 24)).arguments
+    with pytest.raises(msdwi.InputError, match=message):
+        msdwi.reconstruct(**dict(zip(("kspace", "sampling", "maps"), given, strict=True)) | change(*given))

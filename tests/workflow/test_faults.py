@@ -1,0 +1,113 @@
+"""Killed runs, rival runs, full disks and awkward paths."""
+
+import os
+import shutil
+import signal
+import subprocess
+import time
+from contextlib import contextmanager
+
+import pytest
+from support.runs import MSDWI, assert_same_results, call, times
+
+
+def command(scan, results, *extra):
+    return [MSDWI, "run", scan, "--subject", "01", "--results", results, "--cores", "1", "--", *extra]
+
+
+@contextmanager
+def running_until(words, results, pattern):
+    """Start a run, and freeze it once a file matches `pattern`. Leaving the block kills all its processes."""
+    with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True) as run:
+        try:
+            while not any(results.glob(pattern)):
+                assert run.poll() is None, f"the run ended before {pattern}"
+                time.sleep(0.005)
+            os.killpg(run.pid, signal.SIGSTOP)
+            yield run
+        finally:
+            if run.poll() is None:
+                os.killpg(run.pid, signal.SIGKILL)
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory, tiny_scans):
+    results = tmp_path_factory.mktemp("undisturbed")
+    call(*command(tiny_scans[0], results))
+    return results
+
+
+def test_a_run_killed_at_every_stage_recovers_and_keeps_its_slices(tiny_scans, undisturbed, tmp_path):
+    words, slices = command(tiny_scans[0], tmp_path), tmp_path / "work/sub-01/sub-01/slices"
+    logs = "logs/sub-01/sub-01/"
+    for moment in (f"{logs}inspect.log", "work/*/*/*kspace/*.npy", f"{logs}calibrate.log"):
+        with running_until(words, tmp_path, moment):
+            pass
+    with running_until(words, tmp_path, "work/*/*/slices/[0-9].npz"):
+        first = set(times(slices))
+    others = "".join(sorted(set("0123") - {name[0] for name in first}))
+    with running_until(words, tmp_path, f"{logs}assemble.log"):
+        kept = times(slices)
+    assert len(kept) == 4 > len(others) > 0
+    for moment in (f"{logs}preprocess.log", "sub-01/dwi/*param-fa_dwimap.nii.gz", "logs/sub-01_report.log"):
+        with running_until(words, tmp_path, moment):
+            pass
+    call(*words)
+    assert times(slices) == kept
+    assert assert_same_results(undisturbed, tmp_path) > 15
+    assert not list(tmp_path.rglob(".partial-*"))
+
+
+def test_a_second_run_is_refused_and_the_first_is_unharmed(tiny_scans, undisturbed, tmp_path):
+    with running_until(command(tiny_scans[0], tmp_path), tmp_path, "logs/*/*/convert.log") as first:
+        assert "in use by another run" in call(*command(tiny_scans[1], tmp_path), status=1)
+        os.killpg(first.pid, signal.SIGCONT)
+        assert first.wait() == 0
+    assert_same_results(undisturbed, tmp_path)
+
+
+def test_a_job_that_outlives_its_run_keeps_the_folder(tmp_path, tiny_scans):
+    from msdwi.study.lock import join
+
+    with join(tmp_path):
+        assert "jobs of an earlier run" in call(*command(tiny_scans[0], tmp_path), status=1)
+
+
+def test_awkward_paths_and_a_read_only_input(tiny_scans, undisturbed, tmp_path):
+    folder = tmp_path / 'Zoë\'s "scan" {1} $(touch x) & `a`; 100%'
+    folder.mkdir()
+    scan = shutil.copy(tiny_scans[0], folder / "-raw data's {x} é.h5")
+    scan.chmod(0o444)
+    before = times(folder)
+    call(*command(scan, tmp_path / "rés ults 'a' \"b\" {c} $d"), cwd=tmp_path)
+    assert_same_results(undisturbed, tmp_path / "rés ults 'a' \"b\" {c} $d")
+    assert times(folder) == before
+    assert not list(tmp_path.rglob("x"))
+
+
+def in_own_mounts(script, *words):
+    """A shell command with mounts that only it sees."""
+    prefix = ["unshare", "--user", "--map-root-user", "--mount"]
+    if not shutil.which("unshare") or subprocess.run([*prefix, "true"], capture_output=True).returncode:
+        pytest.skip("this system allows no private mounts")
+    return [*prefix, "sh", "-c", script, *words]
+
+
+@pytest.mark.parametrize(("room", "stage"), [("600k", "convert"), ("7200k", "")])
+def test_a_full_disk_is_named_and_leaves_nothing_half_written(tiny_scans, undisturbed, tmp_path, room, stage):
+    disk, copy = tmp_path / "disk", tmp_path / "copy"
+    disk.mkdir()
+    script = f'mount -t tmpfs -o size={room} none "$0" && "$@"; status=$?; cp -a "$0" "$0/../copy"; exit $status'
+    output = call(*in_own_mounts(script, disk, *command(tiny_scans[0], disk)), status=1)
+    assert "disk" in output.replace(str(disk), "")
+    assert f"{stage}: error" in output
+    assert not list(copy.rglob(".partial-*"))
+    call(*command(tiny_scans[0], copy))
+    assert_same_results(undisturbed, copy)
+
+
+def test_an_unwritable_folder_is_named(tiny_scans, tmp_path):
+    script = 'mount -t tmpfs -o ro none "$0" && exec "$@"'
+    output = call(*in_own_mounts(script, tmp_path, *command(tiny_scans[0], tmp_path / "out")), status=1)
+    assert output.startswith(f"msdwi: error: {tmp_path / 'out'}")
+    assert "read-only" in output

@@ -1,0 +1,131 @@
+"""What a change runs again, and what it leaves alone."""
+
+import json
+import os
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from support.runs import MSDWI, ROOT, SNAKEMAKE, call, stages_run, times
+
+FITS = {"tensor", "qball", "report", "study"}
+LATER = FITS | {"preprocess", "check-gradients"}
+RECONSTRUCTION = {"reconstruct", "preview", "assemble"}
+EVERYTHING = RECONSTRUCTION | {"inspect", "convert", "calibrate"}
+
+
+class Study:
+    def __init__(self, folder):
+        self.folder, self.results = folder, folder / "results"
+
+    def configure(self, text=""):
+        (self.folder / "config.yaml").write_text(f"scans: scans.tsv\nresults: results\n{text}\n")
+
+    def run(self, *extra, command=(MSDWI,), status=0):
+        """The stages that ran, by scan."""
+        before = times(self.results)
+        self.output = call(
+            *command, "run", "--config", self.folder / "config.yaml", "--cores", 2, "--", *extra, status=status
+        )
+        return stages_run(self.results, before)
+
+    def stages(self, *extra, **more):
+        return {stage for _, stage in self.run(*extra, **more)}
+
+    def image(self):
+        return nib.load(self.results / "sub-01/dwi/sub-01_desc-recon_dwi.nii.gz").get_fdata()
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory, tiny_scans):
+    study = Study(tmp_path_factory.mktemp("reruns") / "study")
+    call(MSDWI, "init", study.folder)
+    shutil.copy(tiny_scans[0], study.folder / "one.h5")
+    with (study.folder / "scans.tsv").open("a") as sheet:
+        sheet.write("01\t\tone.h5\n")
+    assert study.stages() == EVERYTHING | LATER
+    return study, shutil.copytree(study.folder, study.folder.with_name("saved"))
+
+
+@pytest.fixture
+def study(finished):
+    """The finished study, put back as it was."""
+    study, saved = finished
+    shutil.rmtree(study.folder)
+    shutil.copytree(saved, study.folder)
+    return study
+
+
+def test_nothing_changed_runs_nothing_under_either_command(study):
+    assert study.run() == set()
+    before = times(study.results)
+    call(SNAKEMAKE, "-s", ROOT / "Snakefile", "-c", 1, "--configfile", "config.yaml", cwd=study.folder)
+    assert stages_run(study.results, before) == set()
+
+
+def test_a_fit_setting_reruns_only_the_fits(study):
+    study.configure("fit: {harmonic_order: 2}")
+    assert study.stages() == FITS
+    assert nib.load(study.results / "sub-01/dwi/sub-01_model-qball_param-odf_dwimap.nii.gz").shape[3] == 6
+    provenance = json.loads((study.results / "sub-01/dwi/sub-01_provenance.json").read_text())
+    assert provenance["Settings"]["fit"]["harmonic_order"] == 2
+
+
+def test_a_reconstruction_setting_does_not_convert_again(study):
+    before = study.image()
+    study.configure("reconstruct: {method: sense}")
+    assert study.stages("reconstruct") == RECONSTRUCTION
+    assert not np.array_equal(study.image(), before)
+    assert "out of date" in study.output
+
+
+def test_a_gradient_setting_does_not_reconstruct_again(study):
+    bvec = study.results / "sub-01/dwi/sub-01_desc-recon_dwi.bvec"
+    before = np.loadtxt(bvec)
+    shutil.copy(bvec.with_suffix(".bval"), study.folder / "one.bval")
+    shutil.copy(bvec, study.folder / "one.bvec")
+    study.configure("gradients: {axes: 'x,-y,z'}")
+    assert study.stages("reconstruct") == {"inspect", "assemble"}
+    np.testing.assert_allclose(np.loadtxt(bvec), before * [[1], [-1], [1]], atol=1e-6)
+
+
+def test_new_subjects_touch_no_other_and_a_bad_one_stops_no_other(study, tiny_scans):
+    (study.folder / "cut.h5").write_bytes(tiny_scans[1].read_bytes()[:100_000])
+    with (study.folder / "scans.tsv").open("a") as sheet:
+        sheet.write(f"02\t\tcut.h5\n03\t\tabsent.h5\n04\tb\t{tiny_scans[1]}\n")
+    before = times(study.results / "sub-01")
+    assert "sub-01" not in {scan for scan, _ in study.run(status=1)}
+    assert times(study.results / "sub-01") == before
+    closing = study.output.rpartition("Failed")[2]
+    assert "cut.h5" in closing
+    assert "absent.h5: does not exist" in closing
+    assert (study.results / "sub-04/ses-b/dwi/sub-04_ses-b_model-qball_param-peaks_dwimap.nii.gz").exists()
+    assert list(pd.read_csv(study.results / "qc.tsv", sep="\t", dtype=str)["subject"]) == ["01", "04"]
+
+
+def test_a_replaced_raw_file_is_noticed_even_with_the_old_date(study, tiny_scans):
+    before, raw = study.image(), study.folder / "one.h5"
+    old = raw.stat()
+    shutil.copy(tiny_scans[1], raw)
+    os.utime(raw, ns=(old.st_atime_ns, old.st_mtime_ns))
+    assert study.stages("reconstruct") == EVERYTHING
+    assert not np.array_equal(study.image(), before)
+
+
+def test_a_new_version_reruns_everything(study):
+    newer = "import msdwi; msdwi.__version__ = '99.0'; from msdwi.cli.main import main; main()"
+    assert study.stages(command=(MSDWI.with_name("python"), "-c", newer)) == EVERYTHING | LATER
+
+
+def test_kspace_is_cleaned_by_the_target_or_the_setting_and_not_missed(study):
+    kspace = study.results / "work/sub-01/sub-01/kspace"
+    assert kspace.exists()
+    study.run("clean")
+    assert not kspace.exists()
+    assert study.run() == set()
+    study.configure("keep_kspace: false\nreconstruct: {weight: 2}")
+    assert study.stages("reconstruct") == EVERYTHING - {"inspect"}
+    assert not kspace.exists()
+    assert study.run("reconstruct") == set()
