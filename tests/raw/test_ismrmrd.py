@@ -201,6 +201,21 @@ def test_reading_the_heap_directly_equals_h5py(path, monkeypatch, storage, coils
     assert np.array_equal(samples.view(np.float32).reshape(len(numbers), -1), np.stack(expected["data"][numbers]))
 
 
+def test_a_chunk_index_that_is_not_understood_is_left_to_h5py(path, monkeypatch):
+    monkeypatch.setattr(mrd_records.HeapRecords, "_extents", lambda self, count: [])
+    phantom = Phantom()
+    assert error(converted(write_mrd(path, phantom)), phantom) < 1e-4
+
+
+def test_the_newest_hdf5_layout_and_records_that_were_never_written(path):
+    phantom = Phantom()
+    with h5py.File(write_mrd(path.with_name("old"), phantom)) as old, h5py.File(path, "w", libver="latest") as file:
+        file["scan/xml"] = old["dataset/xml"][0]
+        data = file.create_dataset("scan/data", data=old["dataset/data"][:], maxshape=(None,), chunks=(5,))
+        data.resize(len(data) + 20, 0)
+    assert error(converted(path), phantom) < 1e-4
+
+
 def test_a_heap_that_is_not_understood_is_left_to_h5py(path, monkeypatch):
     monkeypatch.setattr(mrd_records.HeapRecords, "_walk", lambda self, address: {})
     phantom = Phantom()

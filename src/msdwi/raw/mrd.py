@@ -43,6 +43,7 @@ def _readouts(head: np.ndarray) -> np.ndarray:
         [Kind.NOISE, Kind.IGNORED, Kind.NAVIGATOR, Kind.IGNORED, Kind.IMAGE],
         np.where(flagged(CALIBRATION), Kind.CALIBRATION, Kind.IMAGE),
     )
+    out["kind"][head["number_of_samples"] == 0] = Kind.IGNORED  # room that an aborted writer never filled
     for ours, theirs in HEAD_FIELDS.items():
         out[ours] = head[theirs]
     for ours, theirs in INDEX_FIELDS.items():
@@ -76,7 +77,7 @@ class MrdSource(Source):
     format = "ismrmrd"
 
     def __init__(self, path: Path, salvage: bool) -> None:
-        self.path, self.salvage = path, salvage
+        self.path, self.salvage, self.truncated = path, salvage, False
         with ExitStack() as stack, self._reading():
             stream = stack.enter_context(_Padded(path))
             group = self._group(stack.enter_context(self._open(stream)))
@@ -106,6 +107,7 @@ class MrdSource(Source):
                 raise
         if not self.salvage:
             raise InputError(self.path, f"is truncated; {SALVAGE_ADVICE}")
+        self.truncated = True
         return h5py.File(stream, "r")
 
     def _group(self, file: h5py.File) -> h5py.Group:
@@ -121,20 +123,28 @@ class MrdSource(Source):
             raise InputError(self.path, f"holds {len(groups)} ISMRMRD datasets; convert one measurement to a file")
         return groups.get("dataset") or next(iter(groups.values()))
 
+    def _index(self, wanted: int) -> np.ndarray:
+        readouts, count = np.zeros(wanted, READOUT), 0
+        for head, floats in self.records.headers(wanted):
+            block = _readouts(head)
+            wrong = (floats != 2 * block["coils"].astype(int) * block["samples"]) & (block["kind"] != Kind.IGNORED)
+            if wrong.any():
+                number = count + wrong.argmax()
+                raise InputError(self.path, f"readout {number} does not hold the samples that its header states")
+            readouts[count : count + len(block)] = block
+            count += len(block)
+        return readouts[:count]
+
     def index(self, limit: int | None = None) -> np.ndarray:
-        readouts, count = np.zeros(min(limit or self.total, self.total), READOUT), 0
+        wanted, dataset = min(limit or self.total, self.total), self.records.dataset
         with self._reading():
-            for head, floats in self.records.headers(len(readouts)):
-                block = _readouts(head)
-                wrong = (floats != 2 * block["coils"].astype(int) * block["samples"]) & (block["kind"] != Kind.IGNORED)
-                if wrong.any():
-                    number = count + wrong.argmax()
-                    raise InputError(self.path, f"readout {number} does not hold the samples that its header states")
-                readouts[count : count + len(block)] = block
-                count += len(block)
-        if count < len(readouts) and not self.salvage:
-            raise InputError(self.path, f"is truncated after {count} of {self.total} readouts; {SALVAGE_ADVICE}")
-        readouts = readouts[:count]
+            readouts = self._index(wanted)
+            if (
+                not self.truncated
+                and readouts[wanted - 1 :].tobytes() != _readouts(dataset[wanted - 1 : wanted]["head"]).tobytes()
+            ):
+                self.records = Records(dataset)  # the direct reading did not end where h5py does
+                readouts = self._index(wanted)
         self._read_protocol(readouts)
         return readouts
 
@@ -152,8 +162,8 @@ class MrdSource(Source):
             self.protocol.demodulation = -1
             self.protocol.warnings.append(
                 "Check the orientation against the scanner's own images. The image is taken to run along read_dir and "
-                "phase_dir, but siemens_to_ismrmrd appears to state both reversed, which turns it by 180 degrees. For files "
-                "from that converter set convert.flip_read and convert.flip_phase, or give msdwi the twix file."
+                "phase_dir, but siemens_to_ismrmrd appears to state both reversed, which turns it by 180 degrees. "
+                "For that converter's files set convert.flip_read and convert.flip_phase, or give msdwi the twix file."
             )
 
     def _set_centre_lines(self, readouts: np.ndarray, imaging: np.ndarray) -> None:

@@ -11,6 +11,7 @@ record is its header and two references into HDF5's global heap, whose layout is
 import os
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -79,11 +80,8 @@ class HeapRecords(Records):
             return chunk.chunk_offset[0] + step >= count or None
 
         if self.dataset.chunks:
-            try:
+            with suppress(OSError, RuntimeError):  # the chunk index of a truncated file breaks off
                 self.dataset.id.chunk_iter(note)
-            except (OSError, RuntimeError):
-                if self.size >= self.dataset.file.id.get_filesize():  # else the chunk index was cut off with the file
-                    raise
         elif (base := self.dataset.id.get_offset()) is not None:
             addresses = {start: base + start * self.record.itemsize for start in range(0, count, step)}
         extents = []

@@ -13,10 +13,9 @@ from msdwi.raw.images import ABSENT, Images, sort_lines
 from msdwi.raw.regrid import Regridders
 from msdwi.raw.shots import check_trains, echo_parity, echo_trains, find_shots
 from msdwi.raw.source import Kind, Source, check_limit, refuse_acquisition
+from msdwi.recon.maps import can_calibrate
 from msdwi.scan import Scan
 from msdwi.settings.convert import ConvertSettings
-
-CALIBRATION_ROWS = 8  # the fewest adjacent central rows from which coil maps can be had
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +51,9 @@ def open_source(path: Path, settings: ConvertSettings) -> Source:
     raise InputError(path, "is a NIfTI image, which has no k-space to convert")
 
 
-def has_full_centre(rows: np.ndarray, grid_rows: int) -> bool:
+def _has_full_centre(rows: np.ndarray, grid_rows: int) -> bool:
     """Whether the acquired `rows` include the centre of k-space in a run long enough to calibrate from."""
-    runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
-    return any(grid_rows // 2 in run and len(run) >= min(CALIBRATION_ROWS, grid_rows // 2) for run in runs)
+    return can_calibrate(np.isin(np.arange(grid_rows), rows))
 
 
 def _image_lines(source: Source, readouts: np.ndarray) -> np.ndarray:
@@ -152,7 +150,7 @@ def _calibration_lines(
         own = numbers[slices[numbers] == index]
         own = own[abs(readouts["position"][own] - readouts["position"][image_line]).max(1) < 1]
         found.append(own[np.unique(rows[own], return_index=True)[1]])
-    if all(has_full_centre(rows[own], grid.rows) for own in found):
+    if all(_has_full_centre(rows[own], grid.rows) for own in found):
         return found
     source.protocol.warnings.append(
         "The calibration lines are not used: they do not cover the centre of k-space in every slice, with the "
@@ -207,12 +205,12 @@ def make_plan(source: Source, readouts: np.ndarray, settings: ConvertSettings) -
         )
         own = images.table[images.fuller[0], :, 0][:, on_grid]
         own = own[:, own[0] != ABSENT]
-        if not calibration and has_full_centre(rows[own[0]], grid.rows):
+        if not calibration and _has_full_centre(rows[own[0]], grid.rows):
             calibration = list(own)
             if unlabelled:
                 trains = echo_trains(rows[own[0]], own[0], navigated[own[0]])
                 odd[own] = echo_parity(readouts["segment"][own[0]] if protocol.shots_in_segment else trains)
-    if not (calibration or source.has_maps or has_full_centre(acquired, grid.rows)):
+    if not (calibration or source.has_maps or _has_full_centre(acquired, grid.rows)):
         raise InputError(
             source.path,
             "is undersampled at the centre of k-space (in-plane acceleration or skipped shots) and has nothing to "
