@@ -1,16 +1,19 @@
 import warnings
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
 import pytest
 from scipy import stats
 
+from msdwi.errors import InputError
 from msdwi.series import Series
 from msdwi.settings.simulate import SimulateSettings
 from msdwi.simulate import coils, tissue
 from msdwi.simulate.directions import spread_directions
 from msdwi.simulate.noise import complex_noise
 from msdwi.simulate.protocol import PRESETS
+from msdwi.simulate.rawfile import sample_bytes, write_scan
 from msdwi.simulate.stage import simulate_stage, single_shot_stage
 from msdwi.simulate.truth import Truth
 
@@ -63,12 +66,28 @@ def test_noise_is_gaussian_white_and_circular():
     assert abs(np.mean(noise[1:] * noise[:-1].conj())) < 0.05
 
 
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("slices", 0), ("snr", np.inf), ("matrix", (64, 0)), ("directions", -1), ("partial_fourier", 0.4), ("shots", 81)],
+)
+def test_an_impossible_protocol_is_refused_by_name(name, value):
+    with pytest.raises(InputError, match=f"^{name}: must"):
+        replace(PRESETS["demo"], **{name: value})
+
+
+def test_a_scan_too_large_for_the_disk_is_refused_at_once(tmp_path):
+    with pytest.raises(InputError, match="fewer slices"):
+        write_scan(replace(PRESETS["7t"], slices=10**9), tmp_path / "scan.h5")
+    assert not any(tmp_path.iterdir())
+
+
 def test_stages_write_a_scan_and_a_twin_that_covers_it(tmp_path):
     settings = SimulateSettings(slices=1, directions=6)
     simulate_stage(tmp_path, settings)
     single_shot_stage(tmp_path, settings)
     truth, twin = Truth.load(tmp_path / "scan.h5"), Series.load(tmp_path / "singleshot.nii.gz")
     assert truth.acquired.shape == (128, 128, 1, 7)
+    assert 1 < (tmp_path / "scan.h5").stat().st_size / sample_bytes(truth.protocol) < 1.05
     assert twin.voxel_mm == pytest.approx(2)
     assert twin.gradients == pytest.approx(truth.protocol.gradients, abs=1e-6)
     slab = nib.affines.apply_affine(np.linalg.solve(twin.affine, truth.protocol.affine), np.argwhere(truth.mask))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from msdwi.errors import InputError
 from msdwi.simulate.directions import spread_directions
 
 Triple = tuple[float, float, float]
@@ -50,6 +51,19 @@ class Protocol:
     motion_mm: float = 0.4  # root mean square over volumes and axes
     motion_deg: float = 0.4
     eddy_mm: float = 0.6  # shift 100 mm from the centre, for a gradient of b=1000 along one axis
+
+    def __post_init__(self) -> None:
+        positive = ("matrix", "fov_mm", "slices", "slice_mm", "shots", "coils", "averages", "snr")
+        for name in (*positive, "b0_volumes", "directions", "bvalue"):
+            value = np.array(getattr(self, name))
+            if not (np.isfinite(value) & (value > 0 if name in positive else value >= 0)).all():
+                raise InputError(name, f"must be finite and {'above' if name in positive else 'at least'} 0")
+        if not 0.5 < self.partial_fourier <= 1:
+            raise InputError("partial_fourier", "must be above 0.5 and at most 1")
+        if not self.sampling.any(1).all():
+            raise InputError("shots", f"must not outnumber the {self.sampling.sum()} acquired lines")
+        if not self.volumes:
+            raise InputError("directions", "must be at least 1 when there is no b=0 volume")
 
     @property
     def shape(self) -> tuple[int, int, int]:

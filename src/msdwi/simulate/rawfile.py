@@ -1,5 +1,6 @@
 """Writing a simulated scan as an ISMRMRD file, one excitation at a time."""
 
+import shutil
 import warnings
 from collections.abc import Iterator
 from itertools import product
@@ -8,6 +9,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from msdwi.errors import InputError
 from msdwi.files import atomic
 from msdwi.gradients.frames import LPS_AXES, voxel_axes
 from msdwi.simulate.encoding import NAVIGATORS, OVERSAMPLING, Encoder, is_reversed
@@ -102,8 +104,19 @@ def _acquisitions(subject: Subject, seed: int) -> Iterator[np.ndarray]:
             yield records
 
 
+def sample_bytes(protocol: Protocol) -> int:
+    """The size of the raw file, but for a few percent of headers."""
+    echoes = int(protocol.sampling.sum()) + NAVIGATORS * protocol.shots
+    lines = NOISE_LINES + echoes * protocol.slices * protocol.volumes * protocol.averages
+    return 8 * lines * protocol.coils * OVERSAMPLING * protocol.matrix[0]
+
+
 def write_scan(protocol: Protocol, path: Path, seed: int = 0) -> Truth:
     """Write the raw file and, where `Truth.load(path)` finds it, its truth."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    needed_gb, free_gb = 1.05 * sample_bytes(protocol) / 1e9, shutil.disk_usage(path.parent).free / 1e9
+    if needed_gb > free_gb:
+        raise InputError(path, f"would take {needed_gb:.1f} GB where {free_gb:.1f} GB are free; simulate fewer slices")
     subject = Subject(protocol, seed)
     with atomic(path) as scratch, h5py.File(scratch, "w") as file:
         file.create_dataset("dataset/xml", data=[_header(protocol)], dtype=h5py.string_dtype("ascii"))
