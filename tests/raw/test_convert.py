@@ -12,7 +12,8 @@ from support.raw_scans import Line, Phantom, complex_noise, error
 
 from msdwi.errors import InputError
 from msdwi.layout import ScanPaths
-from msdwi.raw.convert import convert_stage, kspace_bytes
+from msdwi.raw.convert import convert_stage
+from msdwi.raw.disk import kspace_bytes
 from msdwi.raw.ghost import from_data
 from msdwi.raw.store import Store
 from msdwi.settings.convert import ConvertSettings

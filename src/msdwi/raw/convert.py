@@ -6,7 +6,6 @@ one pass over the file, an image at a time, writes the rest.
 
 import logging
 import math
-import shutil
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,12 +17,12 @@ from msdwi.files import atomic, write_json
 from msdwi.layout import ScanPaths
 from msdwi.progress import track
 from msdwi.raw.coils import Whitening, compression, covariance, whitening
+from msdwi.raw.disk import check_disk, kspace_bytes, stored_coils
 from msdwi.raw.ghost import MAX_ERROR_RAD, Ghost, from_data
-from msdwi.raw.lines import LARGEST_SAMPLE, LineReader, checked_samples
+from msdwi.raw.lines import LineReader
 from msdwi.raw.plan import Plan, make_plan, open_source
-from msdwi.raw.source import Source
+from msdwi.raw.source import LARGEST_SAMPLE, Source
 from msdwi.raw.store import MANIFEST, Store
-from msdwi.scan import Scan
 from msdwi.settings.convert import ConvertSettings
 
 NAVIGATOR_COILS = 4  # the strongest virtual coils carry nearly all of a navigator's signal
@@ -31,31 +30,11 @@ LEAST_KEPT = 0.98  # of the signal's energy, below which compression gets a warn
 log = logging.getLogger(__name__)
 
 
-def stored_coils(coils: int, settings: ConvertSettings) -> int:
-    return min(settings.virtual_coils or coils, coils)
-
-
-def kspace_bytes(scan: Scan, settings: ConvertSettings) -> int:
-    """The size of the converted k-space, with room for a calibration scan or given maps."""
-    lines = scan.volumes * scan.averages * int(scan.sampling.sum()) + scan.sampling.shape[1]
-    return 8 * scan.shape[2] * stored_coils(scan.coils, settings) * lines * scan.shape[0]
-
-
-def _check_disk(folder: Path, needed: int) -> None:
-    free = shutil.disk_usage(folder).free
-    if free < needed:
-        raise InputError(
-            folder.parent,
-            f"has {free / 1e9:.2f} GB free but the converted k-space needs {needed / 1e9:.2f} GB; "
-            "free some space or choose another results folder",
-        )
-
-
 @dataclass(frozen=True, eq=False)
 class _Slice:
     """What all images of a slice share."""
 
-    coils: np.ndarray | None  # (virtual coil, coil)
+    coils: np.ndarray  # (virtual coil, coil)
     ghost: Ghost  # of the brightest volume
     energies: np.ndarray  # of the coil combinations, strongest first
     row_energy: np.ndarray  # (acquired row,)
@@ -69,6 +48,7 @@ class _Conversion:
         self.warnings: list[str] = []
         self.white, self.noise_std = self._measure_noise()
         self.coils = stored_coils(len(self.white.matrix) if self.white else plan.scan.coils, settings)
+        self.received = np.eye(plan.scan.coils)
         self.brightest = self._brightest_volume()
         if plan.regridders.ramp_sampled:
             self._choose_demodulation()
@@ -109,7 +89,7 @@ class _Conversion:
         expected, spread = self.source.protocol.demodulation, {}
         for sign in (-1, 0, 1):
             self.plan.regridders.set_demodulation(sign)
-            image = np.linalg.norm(np.fft.ifft(self.reader.columns(numbers, None), axis=0), axis=1)
+            image = np.linalg.norm(np.fft.ifft(self.reader.columns(numbers, self.received), axis=0), axis=1)
             spread[sign] = float(image.sum()) * (0.998 if sign == expected else 1)  # its energy is the same each time
         best = min(spread, key=lambda sign: (spread[sign], sign != expected))
         self.plan.regridders.set_demodulation(best)
@@ -121,32 +101,27 @@ class _Conversion:
             )
 
     def _norm(self, numbers: np.ndarray) -> float:
-        return float(np.linalg.norm(checked_samples(self.source, self.plan.readouts, numbers)))
+        return float(np.linalg.norm(self.source.checked_samples(self.plan.readouts, numbers)))
 
     def prepare(self, index: int) -> _Slice:
         numbers = self.plan.images[self.brightest, index, 0]
-        lines = self.reader.columns(numbers, None)
-        coils, energies = self.white.matrix if self.white else None, np.zeros(self.coils)
-        white = np.eye(self.plan.scan.coils) if coils is None else coils
-        if self.coils < len(white):
-            coils, energies = compression(covariance(lines), white, self.coils)
-        coils = None if coils is None else coils.astype(np.complex64)
+        lines = self.reader.columns(numbers, self.received)
+        coils, energies = self.white.matrix if self.white else self.received, np.zeros(self.coils)
+        if self.coils < len(coils):
+            coils, energies = compression(covariance(lines), coils, self.coils)
         ghost = None if self.method != "none" else Ghost()
         if self.method == "navigators":
             ghost = self.reader.navigator_fit(numbers, coils)
             ghost = ghost or self.reader.navigator_fit(self.plan.images[:, index].ravel(), coils)
         if ghost is None:
             labelled = self.plan.readouts["reverse"][numbers].any()
-            mixed = lines if coils is None else coils @ lines
+            mixed = coils @ lines
             ghost = from_data(mixed, self.plan.rows[numbers], self.plan.odd[numbers], only_if_clear=not labelled)
-        pairs = lines.view(np.float32).reshape(len(lines), -1)
-        return _Slice(coils, ghost, energies, np.vecdot(pairs, pairs).astype(float))
+        return _Slice(coils, ghost, energies, np.vecdot(lines, lines).real.sum(1, dtype=float))
 
     def lines(self, numbers: np.ndarray, shared: _Slice) -> np.ndarray:
         """An image's corrected lines. Its own navigators follow drift, unless they are too weak."""
-        strongest = (
-            shared.coils[:NAVIGATOR_COILS] if shared.coils is not None and shared.energies.any() else shared.coils
-        )
+        strongest = shared.coils[:NAVIGATOR_COILS] if shared.energies.any() else shared.coils
         own = self.reader.navigator_fit(numbers, strongest) if self.method == "navigators" else None
         trusted = own is not None and own.error_rad <= max(MAX_ERROR_RAD, shared.ghost.error_rad)
         return self.reader.kspace(numbers, shared.coils, own if own and trusted else shared.ghost)
@@ -161,7 +136,7 @@ class _Conversion:
             np.save(store.path("calibration", index), kspace)
         maps = self.source.maps(int(self.plan.readouts["slice"][self.plan.images[0, index, 0, 0]]))
         if maps is not None:
-            maps = maps if shared.coils is None else np.tensordot(shared.coils, maps, 1)
+            maps = np.tensordot(shared.coils, maps, 1)
             norm = np.linalg.norm(maps, axis=0)
             np.save(store.path("maps", index), (maps / np.where(norm > 0, norm, 1)).astype(np.complex64))
 
@@ -218,7 +193,7 @@ def convert(source: Path, folder: Path, settings: ConvertSettings) -> Store:
     with closing(open_source(source, settings)) as opened, atomic(folder) as scratch:
         plan = make_plan(opened, opened.index(), settings)
         scratch.mkdir()
-        _check_disk(scratch, kspace_bytes(plan.scan, settings))
+        check_disk(scratch, kspace_bytes(plan.scan, settings))
         conversion = _Conversion(opened, plan, settings)
         store = Store(scratch, plan.scan, conversion.coils, conversion.noise_std)
         _write(conversion, store)

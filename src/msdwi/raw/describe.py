@@ -12,7 +12,6 @@ from msdwi.gradients.resolve import resolve_table
 from msdwi.gradients.shells import is_b0
 from msdwi.layout import ScanPaths
 from msdwi.raw.formats import identify
-from msdwi.raw.lines import checked_samples
 from msdwi.raw.plan import Plan, make_plan, open_source
 from msdwi.raw.source import COUNTERS, Kind, Source
 from msdwi.scan import Description
@@ -57,7 +56,7 @@ def _check_samples(source: Source, plan: Plan) -> None:
     image_bytes = 8 * images.shape[1] * plan.scan.coils * int(plan.readouts["samples"][images[0, 0]])
     count = np.clip(CHECKED_BYTES // image_bytes, 1, min(len(images), 128))
     for image in images[np.linspace(0, len(images) - 1, count).round().astype(int)]:
-        checked_samples(source, plan.readouts, image)
+        source.checked_samples(plan.readouts, image)
 
 
 def describe(

@@ -1,6 +1,6 @@
 """From a readout's samples to image columns: reversal, discarded samples, ramp regridding and oversampling.
 
-Columns are kept in FFT order (x = 0, 1, …, -2, -1) and every shift is a phase ramp, so no data are rolled or flipped.
+Columns are kept in FFT order (x = 0, 1, …, -2, -1).
 """
 
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import numpy as np
 from msdwi.errors import InputError
 from msdwi.raw.geometry import Grid
 from msdwi.raw.source import SHAPE_FIELDS, Encoding, Ramp, Source, check_limit
+from msdwi.raw.transform import Transform, dense, fourier
 
 
 def columns(nx: int) -> np.ndarray:
@@ -17,49 +18,16 @@ def columns(nx: int) -> np.ndarray:
     return (np.arange(nx) + nx // 2) % nx - nx // 2
 
 
-def centring(nx: int) -> np.ndarray:
-    """The phase on the columns that makes their plain FFT a k-space line with its centre at nx // 2."""
-    return np.exp(2j * np.pi * (nx // 2) * columns(nx) / nx)
+def to_kspace(nx: int) -> Transform:
+    """From columns to a k-space line with its centre at nx // 2."""
+    return fourier(np.argsort(columns(nx)), nx, -(nx // 2), np.arange(nx) - nx // 2, nx, -1)
 
 
 @dataclass(frozen=True, eq=False)
-class Even:
-    """Evenly spaced samples, by one FFT."""
-
-    kept: slice
-    length: int  # of the oversampled grid
-    reverse: bool
-    phase: np.ndarray  # (x,)
-
-    @property
-    def noise_gain(self) -> float:
-        return float(np.sqrt((self.kept.stop - self.kept.start) / self.length))
-
-    def __call__(self, samples: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
-        """Write the columns of `samples` (..., sample), which are overwritten, times `phase` (x,)."""
-        transform = np.fft.fft if self.reverse else np.fft.ifft
-        in_place = samples if samples.shape[-1] == self.kept.stop - self.kept.start == self.length else None
-        wide = transform(samples[..., self.kept], self.length, norm="ortho", out=in_place)
-        phase = (self.phase * phase).astype(np.complex64)
-        half = (len(phase) + 1) // 2
-        np.multiply(wide[..., :half], phase[:half], out=out[..., :half])
-        np.multiply(wide[..., half - len(phase) :], phase[half:], out=out[..., half:])
-
-
-@dataclass(frozen=True, eq=False)
-class Uneven:
-    """Samples at any kx, by least squares."""
-
-    kept: slice
-    matrix: np.ndarray  # (kept sample, x)
-
-    @property
-    def noise_gain(self) -> float:
-        return float(np.linalg.norm(self.matrix) / np.sqrt(self.matrix.shape[1]))
-
-    def __call__(self, samples: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
-        lines = samples.reshape(-1, samples.shape[-1])[:, self.kept]
-        np.multiply((lines @ self.matrix).reshape(out.shape), phase.astype(np.complex64), out=out)
+class Regridder:
+    to_columns: Transform
+    noise_gain: float  # a column's noise over a sample's, root mean square
+    even: bool  # the samples are evenly spaced in kx
 
 
 def gradient_area(ramp: Ramp, times_us: np.ndarray) -> np.ndarray:
@@ -95,20 +63,20 @@ class Regridders:
             if np.ptp(readouts[name].astype(np.uint16)):
                 key = np.unique(key << 16 | readouts[name], return_inverse=True)[1]
         _, self.examples, self.shapes = np.unique(key, return_index=True, return_inverse=True)
-        self.built: dict[int, Even | Uneven] = {}
+        self.built: dict[int, Regridder] = {}
         lines = images[0, 0, 0]
         self.forward = readouts[lines[np.argmin(readouts["reverse"][lines])]]
         self.off_centre = 0.0  # voxels
         main = self.of(self.shapes[lines[0]])
-        self.ramp_sampled = isinstance(main, Uneven)
+        self.ramp_sampled = not main.even
         self.noise_gain = main.noise_gain
-        if isinstance(main, Even) and main.noise_gain**2 < 0.95:
+        if main.even and main.noise_gain**2 < 0.95:
             source.protocol.warnings.append(
                 f"The readouts cover {main.noise_gain**2:.0%} of kx. The rest is filled with zeros, which blurs the "
                 "image along the readout."
             )
 
-    def of(self, shape: int) -> Even | Uneven:
+    def of(self, shape: int) -> Regridder:
         if shape not in self.built:
             self.built[shape] = self._build(self.readouts[self.examples[shape]])
         return self.built[shape]
@@ -182,17 +150,19 @@ class Regridders:
         kx = shares * self.grid.voxel_mm[0] * encoding.encoded.matrix[0] / encoding.encoded.fov_mm[0]
         return -kx if line["reverse"] else kx
 
-    def _build(self, line: np.void) -> Even | Uneven:
-        kept, nx, reverse = self._kept(line), self.grid.nx, bool(line["reverse"])
+    def _build(self, line: np.void) -> Regridder:
+        kept, nx = self._kept(line), self.grid.nx
+        numbers = np.arange(kept.start, kept.stop)
         if (kx := self.positions(line)) is not None:
             middle = int(abs(kx).argmin())
             steps = np.diff(kx)
             flat_top_kx = kx[middle] + (np.arange(len(kx)) - middle) * steps[abs(steps).argmax()]
             undo = np.exp(2j * np.pi * self.off_centre * (kx - flat_top_kx))
-            return Uneven(kept, (undo[kept, None] * least_squares(kx[kept], nx)).astype(np.complex64))
+            matrix = (undo[kept, None] * least_squares(kx[kept], nx)).T
+            return Regridder(dense(matrix, numbers), float(np.linalg.norm(matrix) / np.sqrt(nx)), even=False)
         length = self._oversampled_length(line, self.source.protocol.encodings[line["encoding"]])
-        centre = self._centre(line)
-        start = centre - ((length - 1) // 2 if reverse else length // 2)
-        kept = slice(max(kept.start, start), min(kept.stop, start + length))
-        turns = (centre - kept.start) * columns(nx) / length
-        return Even(kept, length, reverse, np.exp((2j if reverse else -2j) * np.pi * turns))
+        steps = (numbers - self._centre(line)) * (-1 if line["reverse"] else 1)
+        order = np.argsort(steps)
+        order = order[(steps[order] >= -(length // 2)) & (steps[order] < length - length // 2)]
+        transform = fourier(numbers[order], int(line["samples"]), steps[order[0]], columns(nx), length, 1)
+        return Regridder(transform, float(np.sqrt(len(order) / length)), even=True)

@@ -13,6 +13,7 @@ from msdwi.settings.convert import Counter
 
 COUNTERS: tuple[str, ...] = get_args(Counter)
 SALVAGE_ADVICE = "copy it again, or set convert.salvage to keep the whole volumes in it"
+LARGEST_SAMPLE = 1e15  # sums of squares must stay within single precision
 LIMITS = {
     "readouts": 5_000_000,
     "samples in a readout": 8192,
@@ -128,6 +129,23 @@ class Source(ABC):
         out = np.empty((len(numbers), first["coils"], first["samples"]), np.complex64)
         self.read(numbers, out)
         return out
+
+    def checked_samples(self, readouts: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """Readouts of one size, with their discarded samples set to zero; refuses any that are not finite."""
+        samples = self.samples(readouts, numbers)
+        place, lines = np.arange(samples.shape[-1]), readouts[numbers]
+        if lines["discard_pre"].any() or lines["discard_post"].any():
+            dropped = (place < lines["discard_pre"][:, None]) | (place[::-1] < lines["discard_post"][:, None])
+            np.copyto(samples, 0, where=dropped[:, None])
+        sound = abs(samples.view(np.float32)).max((1, 2)) < LARGEST_SAMPLE
+        if not sound.all():
+            line = lines[sound.argmin()]
+            raise InputError(
+                self.path,
+                f"has non-finite (NaN, infinite or absurdly large) samples in readout {numbers[sound.argmin()]} "
+                f"(line {line['line']}, slice counter {line['slice']})",
+            )
+        return samples
 
     def noise(self, readouts: np.ndarray, coils: int) -> tuple[np.ndarray, float] | None:
         """Noise readouts (readout, coil, sample) and their dwell time in µs, NaN where it is not recorded."""

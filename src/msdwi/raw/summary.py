@@ -7,7 +7,7 @@ import numpy as np
 
 from msdwi.gradients.frames import voxel_axes
 from msdwi.gradients.shells import is_b0, shells
-from msdwi.raw.convert import kspace_bytes, stored_coils
+from msdwi.raw.disk import kspace_bytes, stored_coils
 from msdwi.scan import Description, Scan
 from msdwi.settings.convert import ConvertSettings
 
