@@ -1,24 +1,25 @@
 """Slices that lost signal, found by comparing each with its prediction from the other volumes."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from msdwi.preprocess.prediction import leave_one_out
 from msdwi.preprocess.registration import encoding, groups
-from msdwi.preprocess.spline import Blurred, resample
+from msdwi.preprocess.spline import resample
 from msdwi.preprocess.transforms import Grid
 from msdwi.series import Series
 
-MAX_RATIO = 0.9  # a slice is flagged if it has less than this of the predicted signal ...
+MAX_RATIO = 0.85  # a slice is flagged if it has less than this of the predicted signal ...
 MIN_SCORE = 4.0  # ... and the loss is this many times the usual scatter
 MIN_SCATTER = 0.01
 MIN_VOLUMES = 3  # with fewer in a shell, there is no telling which one is wrong
 MIN_AREA = 0.1  # of the largest slice's brain
 MATRIX = 48  # slices are averaged down to about this many pixels across
-MAX_PASSES = 4
+PASSES = 3
+MIN_RESTORABLE = 0.25  # a slice with less of its signal is mostly noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,30 +59,48 @@ def _judge(measured: np.ndarray, predicted: np.ndarray, usable: np.ndarray) -> D
     return Dropouts(ratio.filled(1), (1 - ratio.filled(1)) / scatter)
 
 
+def _in_view(grid: Grid, transform: np.ndarray) -> np.ndarray:
+    """The voxels x for which transform · x needs next to no extrapolation."""
+    matrix, indices = grid.to_voxel @ transform @ grid.to_mm, np.indices(tuple(grid.shape), sparse=True)
+    inside = np.ones(grid.shape, bool)
+    for row, half in zip(matrix[:3], (grid.shape - 1) / 2, strict=True):
+        inside &= np.abs(row[3] - half + row[0] * indices[0] + row[1] * indices[1] + row[2] * indices[2]) < half + 0.25
+    return inside
+
+
 def _search_shell(
     volumes: np.ndarray, gradients: np.ndarray, transforms: np.ndarray, grid: Grid, brain: np.ndarray, pool: Executor
 ) -> Dropouts:
-    """Predictions are carried to each volume's own slices, since resampling the volume would smear a dropout."""
-    grids, inverses = [grid] * len(volumes), np.linalg.inv(transforms)
-    jacobians = np.linalg.det(transforms)[:, None, None, None]
-    points, field = grid.positions(np.moveaxis(np.indices(brain.shape), 0, -1)), Blurred(brain, grid, 0)
-    weights = np.array([field.sample(inverse, points)[0] * field.in_view(inverse, points) for inverse in inverses])
-    area = weights.sum(axis=(1, 2))
-    measured, predictor = (weights * volumes).sum(axis=(1, 2)), leave_one_out(gradients)
-    mended, flagged = volumes, np.zeros(area.shape, bool)
-    for _ in range(MAX_PASSES):
-        aligned = np.array(list(pool.map(resample, mended, grids, transforms))) * jacobians
-        predicted = np.array(list(pool.map(resample, np.tensordot(predictor, aligned, 1), grids, inverses))) / jacobians
+    """Predictions are carried to each volume's own slices, since resampling the volume would smear a dropout.
+
+    A dropout spoils the predictions that use it. So the first is the median volume, and each later one uses volumes
+    whose dim slices were replaced by the prediction before.
+    """
+
+    def move(images: np.ndarray, by: np.ndarray) -> np.ndarray:
+        return np.array(list(pool.map(resample, images, [grid] * len(by), by)))
+
+    inverses = np.linalg.inv(transforms)
+    known = brain * (np.mean([_in_view(grid, transform) for transform in transforms], axis=0) > 0.75)
+    weights = (move(np.broadcast_to(known, volumes.shape), inverses) > 0.5) & [_in_view(grid, by) for by in inverses]
+    area, measured = weights.sum(axis=(1, 2)), (weights * volumes).sum(axis=(1, 2))
+    predictor, aligned = leave_one_out(gradients).astype(np.float32), move(volumes, transforms)
+    expected, suspects = np.broadcast_to(np.median(aligned, axis=0), volumes.shape), np.zeros(area.shape, bool)
+    for done in range(PASSES):
+        predicted = move(expected, inverses)
         found = _judge(measured, (weights * predicted).sum(axis=(1, 2)), area > MIN_AREA * area.max())
-        if np.array_equal(found.flagged, flagged):
+        before, suspects = suspects, found.ratio < MAX_RATIO
+        if done and np.array_equal(before, suspects):
             break
-        flagged = found.flagged
-        mended = np.where(flagged[:, None, None], predicted, volumes)  # a dropout spoils its neighbours' predictions
+        changed = (before | suspects).any(axis=1)
+        if changed.any():
+            aligned[changed] = move(np.where(suspects[:, None, None], predicted, volumes)[changed], transforms[changed])
+        expected = np.tensordot(predictor, aligned, 1)
     return found
 
 
 def find_dropouts(series: Series, transforms: np.ndarray, mask: np.ndarray, pool: Executor) -> Dropouts:
-    """Judge every slice of the uncorrected `series`, given its transforms and the brain in the reference pose."""
+    """Judge every slice of the uncorrected `series`, given its transforms."""
     block = max(min(series.data.shape[:2]) // MATRIX, 1)
     brain = _shrink(mask, block)
     grid = Grid(np.array(brain.shape), series.voxel_mm * [block, block, 1])
@@ -89,6 +108,20 @@ def find_dropouts(series: Series, transforms: np.ndarray, mask: np.ndarray, pool
     for members in groups(series.bvals).values():
         if len(members) >= MIN_VOLUMES:
             volumes = np.array([_shrink(series.data[..., member], block) for member in members])
+            volumes *= np.linalg.det(transforms[members])[:, None, None, None]
             found = _search_shell(volumes, encoding(series)[members], transforms[members], grid, brain, pool)
             ratio[members], score[members] = found.ratio, found.score
     return Dropouts(ratio, score)
+
+
+def without_dropouts(series: Series, dropouts: Dropouts) -> Series:
+    """A copy fit for registration: flagged slices are scaled up or, if little is left, taken from their neighbours."""
+    data = series.data.copy(order="K")
+    for volume, index in np.argwhere(dropouts.flagged):
+        sound = np.flatnonzero(~dropouts.flagged[volume])
+        if dropouts.ratio[volume, index] > MIN_RESTORABLE:
+            data[:, :, index, volume] /= dropouts.ratio[volume, index]
+        elif len(sound):
+            distance = np.abs(sound - index)
+            data[:, :, index, volume] = data[..., volume][:, :, sound[distance == distance.min()]].mean(axis=-1)
+    return replace(series, data=data)

@@ -2,7 +2,7 @@
 
 The cost is Σ sᵀ P s over voxels, with P as in `prediction`, and each Gauss-Newton step moves all volumes at once.
 Moving one at a time would stall on any misalignment that varies smoothly with the gradient, as eddy currents do,
-because the prediction shares it. The variance of each angular band is estimated voxel by voxel, so that such a
+because the prediction shares it. The variance of each angular band is estimated patch by patch, so that such a
 misalignment is judged where tissue is isotropic, and anisotropy is not taken for motion.
 """
 
@@ -12,25 +12,20 @@ from concurrent.futures import Executor
 import numpy as np
 from scipy import linalg
 
+from msdwi.preprocess.patches import BLURS, patches
 from msdwi.preprocess.prediction import angular_bands
-from msdwi.preprocess.spline import BLURS, Blurred, level_steps
+from msdwi.preprocess.spline import Blurred
 from msdwi.preprocess.transforms import EDDY, ROTATION, TRANSLATION, Grid, compose, model_generators, sensitivity
 
-MAX_POINTS = 100_000
 MAX_STEPS = 25
-TOLERANCE = 0.005  # of the blur: a level ends when no volume moves further than this
-SAMPLES_PER_OBSERVATION = 20  # neighbouring samples of a blurred image are not independent
+SAMPLES_PER_OBSERVATION = 8  # neighbouring samples of a blurred image are not independent
+TOLERANCE = 0.01  # of the blur or the voxel: a level ends when no volume moves further than this
+VARIANCE_FLOOR = 0.2  # of the median patch, so that no patch has all the say
 
 # Standard deviations of the priors
 ROTATION_RAD = 0.1
 EDDY_LINEAR = 0.05  # of the scale and shears that are linear in the gradient
 EDDY_OTHER = 0.001  # of each volume's departure from that
-
-
-def _points(region: np.ndarray, grid: Grid, blur_mm: float) -> np.ndarray:
-    steps = level_steps(grid, blur_mm)
-    indices = np.argwhere(region[:: steps[0], :: steps[1], :: steps[2]]) * steps
-    return grid.positions(indices[np.sort(np.random.default_rng(0).permutation(len(indices))[:MAX_POINTS])])
 
 
 def _prior(gradients: np.ndarray, lever_mm: float) -> np.ndarray:
@@ -45,43 +40,51 @@ def _prior(gradients: np.ndarray, lever_mm: float) -> np.ndarray:
 def _observe(
     images: list[Blurred], transforms: np.ndarray, points: np.ndarray, pool: Executor
 ) -> tuple[np.ndarray, ...]:
-    """Each volume's departure from the mean (volume, point), the mean, its slopes, and the share that covers a point."""
+    """Each volume's departure from the mean (volume, ...), the mean, its slopes, and the share in view."""
 
     def look(image: Blurred, transform: np.ndarray) -> tuple[np.ndarray, ...]:
         values, slopes = image.sample(transform, points)
         covered = image.coverage(transform, points)
-        return values * np.linalg.det(transform), slopes * covered[:, None], covered
+        return values, slopes * covered[..., None], covered
 
-    signals, coverage = np.empty((2, len(images), len(points)))
+    signals, coverage = np.empty((2, len(images), *points.shape[:-1]))
     slope_sum = np.zeros_like(points)
     for volume, (values, slopes, covered) in enumerate(pool.map(look, images, transforms)):
         signals[volume], coverage[volume] = values, covered
         slope_sum += slopes
     count = coverage.sum(axis=0) + 1e-9
     mean = (coverage * signals).sum(axis=0) / count
-    return coverage * (signals - mean), mean, slope_sum / count[:, None], count / len(images)
+    return coverage * (signals - mean), mean, slope_sum / count[..., None], count / len(images)
 
 
 def _normal_equations(
     observed: tuple[np.ndarray, ...], points: np.ndarray, bands: list[np.ndarray], generators: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The cost's curvature and derivative by all parameters, (volume, 9) flattened."""
+    """The cost's curvature and derivative by all parameters, (volume, 9) flattened.
+
+    Each volume may have its own gain and offset in each patch. Without them, white matter that is dim in one
+    direction would seem to have drawn back from the fluid beside it.
+    """
     departures, mean, slopes, coverage = observed
-    motion = sensitivity(slopes, points, generators) * coverage[:, None]
-    gains = np.c_[mean, mean[:, None] * points] * coverage[:, None]  # drift, and shading that does not follow the head
-    curvature, derivative = np.zeros((9 * len(departures),) * 2), np.zeros(9 * len(departures))
+    count, samples = len(departures), (coverage**2).sum(axis=1)
+    contrast = np.linalg.qr(np.stack([coverage, coverage * mean], axis=-1))[0]
+
+    def unexplained(values: np.ndarray) -> np.ndarray:
+        return values - contrast @ (contrast.mT @ values)
+
+    motion = unexplained(sensitivity(slopes, points, generators) * coverage[..., None])
+    residuals = unexplained(np.moveaxis(departures, 0, -1))
+    pulls, normals = residuals.mT @ motion, motion.mT @ motion
+    curvature, derivative = np.zeros((9 * count, 9 * count)), np.zeros(9 * count)
     for band in bands:
-        residuals = band @ departures
-        variance = (residuals**2).mean(axis=0) / np.maximum(coverage, 1e-3) ** 2
-        seen = variance[(coverage > 0.1) & (variance > 0)]
-        if not len(seen):
-            continue
-        floor = max(np.median(seen), 1e-6 * np.mean(mean**2))
-        root_weights = (SAMPLES_PER_OBSERVATION * (variance + floor) / 2)[:, None] ** -0.5
-        design, nuisance = root_weights * motion, root_weights * gains
-        design -= nuisance @ np.linalg.lstsq(nuisance.T @ nuisance, nuisance.T @ design)[0]
-        curvature += np.kron(band.T @ band, design.T @ design)
-        derivative += (band.T @ (residuals @ (root_weights * design))).ravel()
+        power = ((residuals.reshape(-1, count) @ band.T) ** 2).mean(axis=1).reshape(coverage.shape).sum(axis=1)
+        variance = power / (samples + 1e-9)
+        seen = variance[(samples > 1) & (variance > 0)]
+        if len(seen):
+            floor = max(VARIANCE_FLOOR * np.median(seen), 1e-6 * np.mean(mean**2))
+            weights, projector = 1 / (SAMPLES_PER_OBSERVATION * (variance + floor)), band.T @ band
+            curvature += np.kron(projector, np.tensordot(weights, normals, 1))
+            derivative += (projector @ np.tensordot(weights, pulls, 1)).ravel()
     return curvature, derivative
 
 
@@ -109,7 +112,7 @@ def align_shell(
     prior = _prior(gradients, lever_mm)
     for blur_mm in np.multiply(BLURS, grid.width_mm):
         images = list(pool.map(Blurred, volumes, [grid] * len(volumes), [blur_mm] * len(volumes)))
-        points = _points(region, grid, blur_mm)
+        points = patches(region, grid, blur_mm, overlap=False)
         for _ in range(MAX_STEPS):
             observed = _observe(images, compose(parameters, phase_axis), points, pool)
             curvature, derivative = _normal_equations(observed, points, bands, generators)
@@ -117,6 +120,8 @@ def align_shell(
             step = np.zeros_like(parameters)
             step.flat[free] = -linalg.cho_solve(factor, (derivative + prior @ parameters.ravel())[free])
             parameters += step
-            if np.abs(step * np.repeat([1, lever_mm, lever_mm], 3)).max() < TOLERANCE * blur_mm:
+            if np.abs(step * np.repeat([1, lever_mm, lever_mm], 3)).max() < TOLERANCE * max(
+                blur_mm, grid.voxel_mm.min()
+            ):
                 break
     return compose(parameters, phase_axis)

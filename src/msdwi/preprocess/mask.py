@@ -1,27 +1,31 @@
 """A brain mask that does not depend on coil shading.
 
-No single threshold fits a head whose signal varies tenfold. The mask starts at the brightest tissue and grows: at
-each step it takes in whatever reaches a fixed share of the signal that the mask has nearby.
+No single threshold fits a head whose signal varies tenfold, so each voxel is compared with the brightest tissue near
+it. That leaves a moat around the brain, and whatever passes the test beyond the moat is dropped for being dim.
 """
 
 import numpy as np
 from scipy import ndimage
 
 from msdwi.gradients.shells import is_b0
+from msdwi.preprocess.spline import level_steps
 from msdwi.preprocess.transforms import Grid
 from msdwi.series import Series
 
 # Lengths, as shares of the field of view: 1/100 is about 2 mm for a person
 WORKING_VOXEL = 1 / 100
+SPOT_RADIUS = 1 / 70  # smaller bright spots are not typical of the tissue
+MOAT = 1 / 20
 SHADING_BLUR = 1 / 25
-BRIDGE_RADIUS = 1 / 60  # thinner structures, such as the scalp, are cut off
+BRIDGE_RADIUS = 1 / 50  # thinner structures, such as the scalp, are cut off
 SULCUS_RADIUS = 1 / 45  # narrower gaps are closed
 
-TISSUE_SHARE = 0.45  # of the signal nearby
-ATTENUATION_SHARE = 0.3  # of the seed's log attenuation: noise does not fall with diffusion weighting
-MIN_ATTENUATION = 0.2  # a seed with less is not water, or hardly weighted, and that test is dropped
-PART_SHARE = 0.1  # of the largest part: a slab can cut a brain into several
-MAX_STEPS = 30
+CORE_SHARE = 0.45  # of the brightest tissue nearby
+TISSUE_SHARE = 0.4  # of the mean tissue nearby
+ATTENUATION_SHARE = 0.3  # of the bright tissue's log attenuation
+MAX_FLOOR = 0.25  # of the bright tissue
+MIN_ATTENUATION = 0.2  # an object with less is not water, or hardly weighted, and that test is dropped
+PART_SIZE, PART_SIGNAL = 0.03, 0.35  # of the main part's: a slab can cut a brain into several
 
 
 def dilate(mask: np.ndarray, grid: Grid, radius_mm: float) -> np.ndarray:
@@ -40,15 +44,25 @@ def _blur(image: np.ndarray, grid: Grid, blur_mm: float) -> np.ndarray:
     return ndimage.gaussian_filter(image, np.where(grid.thin, 0, blur_mm / grid.voxel_mm), mode="nearest")
 
 
-def _solid_parts(mask: np.ndarray, grid: Grid) -> np.ndarray:
-    """The large parts of a mask, without what hangs on them by thin bridges."""
+def _solid_parts(mask: np.ndarray, image: np.ndarray, grid: Grid) -> np.ndarray:
+    """The large, bright parts of a mask, without what hangs on them by thin bridges."""
     radius_mm = BRIDGE_RADIUS * grid.width_mm
     labels, count = ndimage.label(erode(mask, grid, radius_mm))
     if not count:
         return mask
-    sizes = np.bincount(labels.ravel())
-    sizes[0] = 0
-    return mask & dilate((sizes >= PART_SHARE * sizes.max())[labels], grid, 1.5 * radius_mm)
+    parts = np.arange(1, count + 1)
+    sizes, signals = np.bincount(labels.ravel())[1:], ndimage.mean(image, labels, parts)
+    main = np.argmax(sizes * signals**2)
+    kept = parts[(sizes >= PART_SIZE * sizes[main]) & (signals >= PART_SIGNAL * signals[main])]
+    return mask & dilate(np.isin(labels, kept), grid, 1.5 * radius_mm)
+
+
+def _brightest_nearby(image: np.ndarray, grid: Grid) -> np.ndarray:
+    def box(share: float) -> np.ndarray:
+        return np.where(grid.thin, 1, 2 * np.rint(share * grid.width_mm / grid.voxel_mm) + 1).astype(int)
+
+    envelope = ndimage.maximum_filter(ndimage.grey_opening(image, box(SPOT_RADIUS)), box(MOAT))
+    return _blur(envelope, grid, MOAT * grid.width_mm / 2)
 
 
 def _nearby_signal(image: np.ndarray, mask: np.ndarray, grid: Grid) -> np.ndarray:
@@ -59,28 +73,32 @@ def _nearby_signal(image: np.ndarray, mask: np.ndarray, grid: Grid) -> np.ndarra
     return np.exp((_blur(logarithm, grid, blur_mm) + 1e-3 * logarithm[mask].max()) / (weight + 1e-3))
 
 
-def _possible(image: np.ndarray, b0: np.ndarray, seed: np.ndarray, grid: Grid) -> np.ndarray:
-    """Where there is more than noise, by tests that shading does not affect."""
+def _above_noise(weighted: np.ndarray, b0: np.ndarray, grid: Grid) -> np.ndarray:
+    """Where the signal falls with diffusion weighting, which shading does not change and noise does not do."""
     blur_mm = WORKING_VOXEL * grid.width_mm
-    weighted, unweighted = _blur(image, grid, blur_mm), _blur(b0, grid, blur_mm)
-    attenuation = np.log(unweighted.clip(1e-6) / weighted.clip(1e-6))
-    if (typical := np.median(attenuation[seed])) > MIN_ATTENUATION:
-        return attenuation > ATTENUATION_SHARE * typical
-    background = np.percentile(weighted[image > 0], 5)
-    return weighted > min(2.5 * background, TISSUE_SHARE * np.median(weighted[seed]))
+    attenuation = np.log(_blur(b0, grid, blur_mm).clip(1e-6) / _blur(weighted, grid, blur_mm).clip(1e-6))
+    typical = np.median(attenuation[weighted >= _bright(weighted)])
+    return (attenuation > ATTENUATION_SHARE * typical) | (typical < MIN_ATTENUATION)
 
 
-def _grow(image: np.ndarray, b0: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+def _bright(image: np.ndarray) -> float:
+    return float(np.percentile(image[image >= min(image.mean(), image.max())], 75))
+
+
+def _without_floor(image: np.ndarray) -> np.ndarray:
+    """Take off the noise floor of a magnitude image. The limit is for an object that leaves no background."""
+    floor = min(np.percentile(image[image > 0], 10), MAX_FLOOR * _bright(image))
+    return np.sqrt((image**2 - floor**2).clip(0))
+
+
+def _tissue(image: np.ndarray, possible: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """The tissue, and the threshold at each voxel."""
-    bright = np.percentile(image[image > image.mean() / 2], 95)
-    mask = _solid_parts(image > TISSUE_SHARE * bright, grid)
-    possible = _possible(image, b0, mask, grid)
-    for _ in range(MAX_STEPS):
-        threshold = TISSUE_SHARE * _nearby_signal(image, mask, grid)
-        before, mask = mask, _solid_parts(possible & (image > threshold), grid)
-        if not mask.any() or np.count_nonzero(mask != before) < 0.002 * mask.sum():
-            break
-    return mask, threshold
+    core = _solid_parts(possible & (image > CORE_SHARE * _brightest_nearby(image, grid)), image, grid)
+    if not core.any():
+        core = image > CORE_SHARE * image.max()
+    threshold = TISSUE_SHARE * _nearby_signal(image, core, grid)
+    near = possible & dilate(core, grid, MOAT * grid.width_mm)
+    return core | _solid_parts(near & (image > threshold), image, grid), threshold
 
 
 def _fill(mask: np.ndarray, grid: Grid) -> np.ndarray:
@@ -102,18 +120,17 @@ def _average(series: Series, volumes: np.ndarray) -> np.ndarray:
 def brain_mask(series: Series) -> np.ndarray:
     """The brain, or a phantom, as a boolean (i, j, k) array. It is empty only if the series has no signal."""
     grid, unweighted = Grid.of(series.data.shape, series.affine), is_b0(series.bvals)
-    b0 = _average(series, unweighted)
-    image = b0 if unweighted.all() else _average(series, ~unweighted)
-    if not (image > 0).any():
-        return np.zeros(image.shape, bool)
-    scale = image.max()
-    image, b0 = (_blur(x.clip(0) / scale, grid, WORKING_VOXEL * grid.width_mm / 2) for x in (image, b0))
-    steps = np.clip(np.rint(WORKING_VOXEL * grid.width_mm / grid.voxel_mm), 1, np.maximum(grid.shape // 8, 1)).astype(
-        int
-    )
+    b0 = _average(series, unweighted).clip(0)
+    weighted = b0 if unweighted.all() else _average(series, ~unweighted).clip(0)
+    if not ((b0 > 0) & (weighted > 0)).any():
+        return np.zeros(b0.shape, bool)
+    voxel_mm = WORKING_VOXEL * grid.width_mm
+    weighted, b0 = (_blur(mean / b0.max(), grid, voxel_mm / 2) for mean in (weighted, b0))
+    image = np.sqrt(_without_floor(weighted) * _without_floor(b0))  # fluid is dark in one and bright in the other
+    steps = level_steps(grid, 1.4 * voxel_mm)
     sparse = tuple(slice(None, None, step) for step in steps)
     coarse = Grid(np.array(image[sparse].shape), grid.voxel_mm * steps)
-    tissue, threshold = _grow(image[sparse], b0[sparse], coarse)
-    limit = np.where(ndimage.binary_dilation(tissue), threshold, np.inf)
-    limit = limit[np.ix_(*(np.arange(size) // step for size, step in zip(grid.shape, steps, strict=True)))]
-    return _fill(image > limit, grid) & series.data.any(axis=(0, 1, 3))
+    tissue, threshold = _tissue(image[sparse], _above_noise(weighted[sparse], b0[sparse], coarse), coarse)
+    fine = np.ix_(*(np.arange(size) // step for size, step in zip(grid.shape, steps, strict=True)))
+    tissue = dilate(tissue, coarse, 1.01 * coarse.voxel_mm.min())[fine] & (image > threshold[fine])
+    return _fill(tissue, grid) & series.data.any(axis=(0, 1, 3))

@@ -45,4 +45,4 @@ def motion_table(series: Series, transforms: np.ndarray, phase_axis: int) -> pd.
         "eddy_shift": shift_mm,
         "framewise_displacement": np.abs(np.diff(pose_mm, axis=0, prepend=pose_mm[:1])).sum(axis=1),
     }
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns).round(9) + 0.0  # no rounding dust, and no negative zeros

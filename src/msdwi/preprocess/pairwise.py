@@ -12,38 +12,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
-from msdwi.preprocess.spline import BLURS, Blurred, level_steps
+from msdwi.preprocess.patches import BLURS, patches
+from msdwi.preprocess.spline import Blurred
 from msdwi.preprocess.transforms import Grid, sensitivity
 
-PATCH = 4  # samples along each side
-FLAT_PATCH = 6  # the same within the slices of a thin slab
-MAX_POINTS = 200_000
-FLATNESS = 0.02  # of the median patch's variance: much flatter patches count for nothing
 SAMPLES_PER_OBSERVATION = 20  # neighbouring samples of a blurred image are not independent
+FLATNESS = 0.02  # of the median patch's variance: much flatter patches count for nothing
 EXPECTED_MOTION = 0.03  # of the width: the prior that holds whatever the images leave open
 
 
 @dataclass(frozen=True, eq=False)
 class Match:
     transform: np.ndarray  # from positions in the target to positions in the moving image
-    similarity: float  # the mean of ρ² over the target's patches, at the last level
-
-
-def _patches(region: np.ndarray, grid: Grid, blur_mm: float) -> np.ndarray:
-    """Positions (patch, point, 3) that tile the region, thinned evenly if there are too many."""
-    steps = level_steps(grid, blur_mm)
-    sides = np.where(grid.thin, 1, FLAT_PATCH if grid.thin.any() else PATCH)
-    offsets = np.indices(sides).reshape(3, -1).T * steps
-    extent = (sides - 1) * steps + 1
-    strides = np.maximum(sides * steps // 2, 1)
-    starts = [
-        np.arange((room % stride) // 2, room + 1, stride)
-        for room, stride in zip(grid.shape - extent, strides, strict=True)
-    ]
-    corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 3)
-    corners = corners[region[tuple((corners + extent // 2).T)]]
-    chosen = np.sort(np.random.default_rng(0).permutation(len(corners))[: MAX_POINTS // len(offsets)])
-    return grid.positions(corners[chosen, None] + offsets)
+    similarity: float  # the mean of ρ² over the patches in view, at the last level
+    overlap: float  # the share of the target's patches that were in view
 
 
 class _Cost:
@@ -77,8 +59,7 @@ class _Cost:
         return values, slopes, power, cross / power, cross**2 / (power * self.target_power)
 
     def similarity(self, transform: np.ndarray) -> float:
-        """ρ², summed over the patches."""
-        return float(self._fit(transform)[-1].sum())
+        return float(self._fit(transform)[-1].mean()) if len(self.points) else 0.0
 
     def __call__(self, transform: np.ndarray) -> tuple[float, np.ndarray]:
         """The cost, and its derivative by the entries of `transform`."""
@@ -127,7 +108,7 @@ class Target:
     def __init__(self, volume: np.ndarray, grid: Grid, region: np.ndarray, blurs: Sequence[float] = BLURS) -> None:
         self.grid = grid
         self.levels = [
-            (blur_mm, Blurred(volume, grid, blur_mm), _patches(region, grid, blur_mm))
+            (blur_mm, Blurred(volume, grid, blur_mm), patches(region, grid, blur_mm, overlap=True))
             for blur_mm in np.multiply(blurs, grid.width_mm)
         ]
 
@@ -138,12 +119,11 @@ class Target:
         transform = np.eye(4) if start is None else start
         lever_mm = np.where(generators[:, :3, 3].any(axis=1), 1, self.grid.width_mm / 3)
         generators = generators * (EXPECTED_MOTION * self.grid.width_mm / lever_mm)[:, None, None]
-        so_far, similarity = np.zeros(len(generators)), 0.0
+        so_far = np.zeros(len(generators))
         for blur_mm, target, points in self.levels:
             moving = Blurred(volume, grid, blur_mm)
             cost = _Cost(target, moving, points, transform)
             if len(cost.points) and len(generators):
                 step = _minimise(cost, transform, generators, so_far)
                 transform, so_far = transform @ linalg.expm(np.tensordot(step, generators, 1)), so_far + step
-            similarity = cost.similarity(transform) / max(len(points), 1)
-        return Match(transform, similarity)
+        return Match(transform, cost.similarity(transform), len(cost.points) / max(len(points), 1))

@@ -1,6 +1,5 @@
 """Each volume's transform from the first b=0 volume, by the model or by the paper's plain affine registration."""
 
-from collections.abc import Iterable
 from concurrent.futures import Executor
 
 import numpy as np
@@ -26,15 +25,6 @@ def encoding(series: Series) -> np.ndarray:
     return series.gradients * ~is_b0(series.bvals)[:, None]
 
 
-def undistort(volume: np.ndarray, grid: Grid, transform: np.ndarray) -> np.ndarray:
-    """Resample to the reference, and give back the intensity that stretching spread out."""
-    return resample(volume, grid, transform) * np.float32(np.linalg.det(transform))
-
-
-def _mean(volumes: Iterable[np.ndarray], count: int) -> np.ndarray:
-    return np.asarray(sum(volumes)) / count
-
-
 def register_model(series: Series, region: np.ndarray, phase_axis: int, pool: Executor) -> np.ndarray:
     """Align each shell within itself, then anchor its mean to the nearest b-value that is already in place.
 
@@ -47,7 +37,9 @@ def register_model(series: Series, region: np.ndarray, phase_axis: int, pool: Ex
     for b, members in track(by_b.items(), "Registering", len(by_b)):
         volumes = [series.data[..., member] for member in members]
         within = align_shell(volumes, gradients[members], grid, region, phase_axis, pool)
-        mean = _mean(pool.map(undistort, volumes, [grid] * len(volumes), within), len(volumes))
+        mean = np.divide(
+            sum(pool.map(resample, volumes, [grid] * len(volumes), within)), len(volumes), dtype=np.float32
+        )
         if placed:
             spread = np.linalg.eigvalsh(np.cov(gradients[members].T, bias=True))[0]
             generators = rigid_generators() if spread > MIN_SPREAD**2 else model_generators(phase_axis)

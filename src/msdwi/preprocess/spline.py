@@ -6,7 +6,6 @@ from scipy import ndimage
 from msdwi.jit import kernel
 from msdwi.preprocess.transforms import Grid
 
-BLURS = (1 / 32, 1 / 64, 1 / 128)  # the standard deviation at each level of a registration, as a share of the width
 EDGE_VOXELS = 1.5  # how far into an image its edge spoils the blur
 
 
@@ -92,7 +91,7 @@ def _pad(coefficients: np.ndarray) -> np.ndarray:
 
 
 def resample(volume: np.ndarray, grid: Grid, transform: np.ndarray) -> np.ndarray:
-    """Interpolate `volume` at transform · x, for each voxel x of its grid. Beyond the edge, the edge value continues."""
+    """Interpolate `volume` at transform · x, for each voxel x of its grid. The edge value continues outwards."""
     if np.array_equal(transform, np.eye(4)):
         return volume
     out = np.empty(volume.shape, np.float32)
@@ -133,17 +132,10 @@ class Blurred:
         values, slopes = _sample(self._coefficients, self._to_sample @ transform, points.reshape(-1, 3))
         return values.reshape(points.shape[:-1]), slopes.reshape(points.shape)
 
-    def _depths(self, transform: np.ndarray, points: np.ndarray) -> list[np.ndarray]:
-        """Along each axis, how many samples inside the outermost one transform · points lies."""
-        rows = zip((self._to_sample @ transform)[:3], self._last / 2, strict=True)
-        return [half - np.abs(points @ row[:3] + (row[3] - half)) for row, half in rows]
-
-    def in_view(self, transform: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return np.min(self._depths(transform, points), axis=0) > -0.5
-
     def coverage(self, transform: np.ndarray, points: np.ndarray) -> np.ndarray:
         """1 where transform · points is well inside the image, falling to 0 at its edge."""
         covered = np.ones(points.shape[:-1])
-        for depth, thin in zip(self._depths(transform, points), self._thin, strict=True):
+        for row, half, thin in zip((self._to_sample @ transform)[:3], self._last / 2, self._thin, strict=True):
+            depth = half - np.abs(points.reshape(-1, 3) @ row[:3] + (row[3] - half)).reshape(covered.shape)
             covered *= np.clip(depth + 1 if thin else depth / EDGE_VOXELS, 0, 1)
         return covered

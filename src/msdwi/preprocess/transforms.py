@@ -54,7 +54,7 @@ class Grid:
     def measurable(self, generators: np.ndarray) -> np.ndarray:
         """Which generators neither move along a thin axis nor vary along it."""
         thin = np.flatnonzero(self.thin)
-        return ~(generators[:, thin].any(axis=(1, 2)) | generators[:, :, thin].any(axis=(1, 2)))
+        return np.logical_not(generators[:, thin].any(axis=(1, 2)) | generators[:, :, thin].any(axis=(1, 2)))
 
 
 def affine_generators() -> np.ndarray:

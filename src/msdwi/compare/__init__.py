@@ -1,0 +1,1 @@
+"""The comparison of a multi-shot scan with a single-shot scan of the same head."""

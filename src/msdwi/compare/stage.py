@@ -1,0 +1,132 @@
+"""The `compare` stage: the single-shot scan laid over the multi-shot scan, and how their fits differ."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy.spatial.transform import Rotation
+
+from msdwi.compare.alignment import Alignment, Anatomy, align, nearest
+from msdwi.compare.measures import FLUID_MD, REGIONS, WHITE_FA, Fit, differences, find_regions, summarise
+from msdwi.errors import InputError
+from msdwi.files import read_json, write_json, write_text
+from msdwi.layout import COMPARISON_MAPS, ScanPaths, beside
+from msdwi.models.outputs import load_map, save_map
+from msdwi.models.stage import load_masked
+from msdwi.series import FORMAT_VERSION, Series, save_image
+from msdwi.settings.fit import FitSettings
+
+MIN_SIMILARITY = 0.4
+MIN_OVERLAP = 0.5  # of the smaller brain mask
+MIN_VOXELS = 100  # in a region
+SHELL_TOLERANCE = 0.1
+log = logging.getLogger(__name__)
+
+
+def _load_scan(paths: ScanPaths) -> tuple[Series, Anatomy]:
+    series, mask = load_masked(paths)
+    if not mask.any():
+        raise InputError(paths.mask, "is empty, so there is no brain to compare")
+    return series, Anatomy.of(series, mask)
+
+
+def _load_fit(paths: ScanPaths) -> Fit:
+    return Fit(*(load_map(path)[0] for path in (*map(paths.tensor, ("fa", "md", "v1")), paths.qball("peaks"))))
+
+
+def _carry_maps(paths: ScanPaths, alignment: Alignment, onto: Anatomy, convention: str) -> Fit:
+    """Write the single-shot maps on the multi-shot grid."""
+    single, kept = paths.single_shot, {}
+    turns = {"v1": alignment.turn_vectors, "peaks": alignment.turn_vectors, "odf": alignment.turn_harmonics}
+    for param in ("fa", "md", "v1", "peaks", "odf"):
+        data, affine = load_map(single.qball(param) if param in ("peaks", "odf") else single.tensor(param))
+        data = nearest(turns[param](data) if param in turns else data, alignment.transform @ affine, onto)
+        save_map(paths.aligned_map(param), param, data, onto.affine, convention, {"Interpolation": "nearest"})
+        if param != "odf":
+            kept[param] = data
+    return Fit(**kept)
+
+
+def _unlike_fits(paths: ScanPaths) -> list[str]:
+    """Differences between the protocols that would pass for differences of resolution."""
+    (tensor, qball), (other_tensor, other_qball) = (
+        [read_json(beside(path, ".json"), FORMAT_VERSION) for path in (scan.tensor("fa"), scan.qball("peaks"))]
+        for scan in (paths, paths.single_shot)
+    )
+    warnings = [
+        f"The {model} fits used b={ours['Shell']} (multi-shot) and b={theirs['Shell']} (single-shot), "
+        f"which by itself changes {changed}."
+        for model, changed, ours, theirs in (
+            ("tensor", "MD and FA", tensor, other_tensor),
+            ("q-ball", "the peak count", qball, other_qball),
+        )
+        if abs(ours["Shell"] / theirs["Shell"] - 1) > SHELL_TOLERANCE
+    ]
+    if qball["HarmonicOrder"] != other_qball["HarmonicOrder"]:
+        warnings.append(
+            f"The ODFs have harmonic order {qball['HarmonicOrder']} (multi-shot) and {other_qball['HarmonicOrder']} "
+            "(single-shot), which by itself changes the peak count. Set fit.harmonic_order to the lower one."
+        )
+    return warnings
+
+
+def _doubts(alignment: Alignment, overlap: float, regions: np.ndarray) -> list[str]:
+    warnings = []
+    if alignment.similarity < MIN_SIMILARITY:
+        warnings.append(
+            f"The single-shot scan matches poorly after alignment (similarity {alignment.similarity:.2f}). Check that "
+            "it shows the same head, not mirrored and not much distorted, before trusting the comparison."
+        )
+    if overlap < MIN_OVERLAP:
+        warnings.append(f"The two scans share only {overlap:.0%} of the smaller one's brain.")
+    for region, label in REGIONS.items():
+        if (count := np.count_nonzero(regions == label)) < MIN_VOXELS:
+            warnings.append(f"The comparison's {region} region has only {count} voxels.")
+    return warnings
+
+
+def _pose(alignment: Alignment, anatomy: Anatomy) -> dict[str, Any]:
+    centre = anatomy.brain_mm.mean(axis=0)
+    return {
+        "Transform": alignment.transform,
+        "RotationDegrees": np.degrees(Rotation.from_matrix(alignment.transform[:3, :3]).magnitude()),
+        "TranslationMm": np.linalg.norm(apply_affine(alignment.transform, centre) - centre),
+        "Similarity": alignment.similarity,
+    }
+
+
+def _definitions(border_mm: float) -> dict[str, str]:
+    return {
+        "white matter": f"The two scans' mean has FA of at least {WHITE_FA} and MD of at most {FLUID_MD} times "
+        "the brain's median.",
+        "uniform": f"White matter more than {border_mm:.3g} mm from other tissue (1 in the map of regions).",
+        "border": f"White matter within {border_mm:.3g} mm of other tissue (2 in the map of regions).",
+        "difference": "Multi-shot less single-shot. Values are means over the region, and MD is in mm²/s.",
+        "angle": "The median angle between the principal directions, in degrees.",
+    }
+
+
+def compare_stage(paths: ScanPaths, fit: FitSettings, threads: int) -> None:
+    """Align the single-shot scan to this one, and compare their tensors and ODF peaks."""
+    anatomy = _load_scan(paths)[1]
+    series, other = _load_scan(paths.single_shot)
+    alignment = align(anatomy, other, threads)
+    pose = _pose(alignment, other)
+    alignment.move_series(series).save(paths.aligned, pose)
+
+    multi, single = _load_fit(paths), _carry_maps(paths, alignment, anatomy, fit.convention)
+    border_mm = max(np.median(anatomy.grid.voxel_mm), np.median(other.grid.voxel_mm))
+    maps = differences(multi, single) | {"regions": find_regions(multi, single, anatomy.grid, border_mm)}
+    for param in COMPARISON_MAPS:
+        save_image(paths.comparison_map(param), maps[param], anatomy.affine)
+    table = summarise(multi, single, maps)
+    write_text(paths.comparison, table.to_csv(sep="\t", index=False, float_format="%.6g", na_rep="n/a"))
+
+    shared_mm3 = np.count_nonzero(multi.fitted & single.fitted) * anatomy.grid.voxel_mm.prod()
+    overlap = min(shared_mm3 / min(anatomy.brain_mm3, other.brain_mm3), 1.0)
+    warnings = _doubts(alignment, overlap, maps["regions"]) + _unlike_fits(paths)
+    for sentence in warnings:
+        log.warning(sentence)
+    sidecar = {"FormatVersion": FORMAT_VERSION, **pose, "Overlap": overlap, "Definitions": _definitions(border_mm)}
+    write_json(beside(paths.comparison, ".json"), sidecar | {"Warnings": warnings, "Assumptions": []})
