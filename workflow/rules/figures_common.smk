@@ -1,0 +1,90 @@
+# The scans of the figures, and the helpers of their rules.
+
+from dataclasses import replace
+
+from msdwi.figures.cast import FIGURES, LABELS, Cast, methods_of
+from msdwi.figures.selection import Selection
+from msdwi.settings.reconstruct import ReconstructSettings
+
+CAST = Cast(PLAN)
+# A timed job claims every core, so that nothing runs beside it. On a cluster it has its own allocation.
+ALL_CORES = 1 if workflow.non_local_exec or workflow.remote_exec else workflow.resource_settings.cores or 1
+
+
+def role(field):
+    return or_exit(lambda: CAST.role(field))
+
+
+def selection(field):
+    checkpoints.figure_select.get(field=field)
+    return Selection.load(role(field))
+
+
+def selected_from(wildcards):
+    paths = role(wildcards.field).paths
+    return [paths.mask, paths.description, paths.conversion]
+
+
+def volumes_to_solve(wildcards):
+    """A scan that plays both roles has the same volumes in each."""
+    chosen = selection("3t" if role("3t").scan == wildcards.scan else "7t")
+    return chosen.parts(wildcards.method)[int(wildcards.part)]
+
+
+def shown(field, methods, fibres):
+    """What the figures of one role are drawn from."""
+    scan, chosen = role(field), selection(field)
+    patterns = [*CORRECTED, *tensor_maps(SCAN)]
+    if fibres:
+        patterns += [*qball_maps(SCAN), *(COMPARED if scan.compared else [])]
+    solved = [path for method in methods for index in chosen.slices for path in chosen.files(scan, method, index)]
+    return [Selection.path(scan), *each_scan(patterns, [scan.scan]), *solved]
+
+
+def figure_inputs(wildcards):
+    field, methods = FIGURES[wildcards.figure]
+    return shown(field, methods, fibres=not methods)
+
+
+def claim_inputs(wildcards):
+    return shown("3t", methods_of("3t"), fibres=False) + shown("7t", methods_of("7t"), fibres=True)
+
+
+def timed_inputs(wildcards):
+    scan = PLAN.sources[CAST.timed[int(wildcards.size)]]
+    return [scan.paths.kspace, scan.paths.coil_maps, scan.input.parent / "truth"]
+
+
+def figure_need(stage, wildcards):
+    """Solving costs a share of a whole slice's job; drawing holds about as much as a correction does."""
+    if stage == "figure-solve":
+        config = replace(CONFIG, reconstruct=ReconstructSettings(wildcards.method))
+        scan = replace(description(wildcards).scan, volumes=len(volumes_to_solve(wildcards)))
+        return resources.need("reconstruct", scan, config)
+    fields = [FIGURES[wildcards.figure][0]] if stage == "figure-draw" else ["3t", "7t"]
+    scans = [Description.load(role(field).paths.description).scan for field in fields]
+    needs = [resources.need("preprocess", scan, CONFIG) for scan in scans]
+    return resources.Need(500 + sum(each.megabytes for each in needs), 60 + sum(each.seconds for each in needs))
+
+
+def sized(stage):
+    def estimate(wildcards):
+        try:
+            return figure_need(stage, wildcards)
+        except FileNotFoundError:  # a dry run, before the scan's size is known
+            return resources.SMALL
+
+    return estimate
+
+
+def timing_need(wildcards):
+    pixels = (int(wildcards.size) / 256) ** 2
+    return resources.Need(800 + 1200 * pixels, 30 + 300 * pixels)
+
+
+def memory_of(estimate):
+    return lambda wildcards, attempt: estimate(wildcards).mem_mb(attempt)
+
+
+def minutes_of(estimate):
+    return lambda wildcards, attempt: estimate(wildcards).runtime(attempt)
