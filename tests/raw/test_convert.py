@@ -106,6 +106,14 @@ def test_navigators_follow_drift_and_ignore_off_resonance(path):
     assert error(converted(write_mrd(path, phantom, lines)), phantom) < 1e-4
 
 
+def test_the_data_correct_navigators_that_miss_part_of_the_ghost(path):
+    phantom = Phantom(coils=8)
+    pairs = zip(phantom.lines(), replace(phantom, ghost=(0.62, 0.35)).lines(), strict=True)
+    write_mrd(path, phantom, [other if line.kind == "navigator" else line for line, other in pairs])
+    assert error(converted(path), phantom) < 0.003
+    assert error(converted(path, ghost_correction="navigators"), phantom) > 0.03
+
+
 def test_navigators_lost_in_noise_give_way_to_the_b0s(path):
     phantom, rng = Phantom(b0=1), np.random.default_rng(0)
     lines = phantom.lines()

@@ -87,13 +87,14 @@ def gre_on_grid(shared_data, tmp_path, affine):
 
 def test_ghost_correction_of_the_measured_phantom(shared_data, tmp_path):
     ratios = {}
-    for method in ("none", "navigators", "data"):
+    for method in ("none", "navigators", "data", "auto"):
         image, affine = measured(shared_data, tmp_path, "epi", ghost_correction=method)
         gre = gre_on_grid(shared_data, tmp_path, affine)
         inside = gre > 0.3 * gre.max()
         ratios[method] = image[~ndimage.binary_dilation(ndimage.binary_fill_holes(inside), iterations=3)].mean()
         ratios[method] /= image[inside].mean()
     assert max(ratios["navigators"], ratios["data"]) < 0.09 < ratios["none"]
+    assert ratios["auto"] < 0.9 * ratios["navigators"]
 
 
 def test_the_measured_epi_lines_up_with_the_gradient_echo_scan(shared_data, tmp_path):

@@ -18,14 +18,13 @@ from msdwi.layout import ScanPaths
 from msdwi.progress import track
 from msdwi.raw.coils import Whitening, compression, covariance, whitening
 from msdwi.raw.disk import check_disk, kspace_bytes, stored_coils
-from msdwi.raw.ghost import MAX_ERROR_RAD, Ghost, from_data
+from msdwi.raw.ghost import MAX_ERROR_RAD, Ghost, from_data, refinement
 from msdwi.raw.lines import LineReader
 from msdwi.raw.plan import Plan, make_plan, open_source
 from msdwi.raw.source import LARGEST_SAMPLE, Source
 from msdwi.raw.store import MANIFEST, Store
 from msdwi.settings.convert import ConvertSettings
 
-NAVIGATOR_COILS = 4  # the strongest virtual coils carry nearly all of a navigator's signal
 LEAST_KEPT = 0.98  # of the signal's energy, below which compression gets a warning
 log = logging.getLogger(__name__)
 
@@ -36,6 +35,7 @@ class _Slice:
 
     coils: np.ndarray  # (virtual coil, coil)
     ghost: Ghost  # of the brightest volume
+    refinement: Ghost  # added to each image's own navigator fit
     energies: np.ndarray  # of the coil combinations, strongest first
     row_energy: np.ndarray  # (acquired row,)
 
@@ -43,7 +43,7 @@ class _Slice:
 class _Conversion:
     def __init__(self, source: Source, plan: Plan, settings: ConvertSettings) -> None:
         self.source, self.plan, self.reader = source, plan, LineReader(source, plan)
-        self.method = plan.ghost_correction
+        self.method, self.refine = plan.ghost_correction, settings.ghost_correction == "auto"
         self.assumptions: list[str] = []
         self.warnings: list[str] = []
         self.white, self.noise_std = self._measure_noise()
@@ -109,22 +109,27 @@ class _Conversion:
         coils, energies = self.white.matrix if self.white else self.received, np.zeros(self.coils)
         if self.coils < len(coils):
             coils, energies = compression(covariance(lines), coils, self.coils)
-        ghost = None if self.method != "none" else Ghost()
+        row_energy = np.vecdot(lines, lines).real.sum(1, dtype=float)
+        return _Slice(coils, *self._fit_ghost(index, lines, coils), energies, row_energy)
+
+    def _fit_ghost(self, index: int, lines: np.ndarray, coils: np.ndarray) -> tuple[Ghost, Ghost]:
+        """The fit for a slice's brightest volume, whose `lines` are given, and what to add to every navigator fit."""
+        if self.method == "none":
+            return Ghost(), Ghost()
+        numbers = self.plan.images[self.brightest, index, 0]
+        data = coils.astype(np.complex64) @ lines, self.plan.rows[numbers], self.plan.odd[numbers]
         if self.method == "navigators":
             ghost = self.reader.navigator_fit(numbers, coils)
-            ghost = ghost or self.reader.navigator_fit(self.plan.images[:, index].ravel(), coils)
-        if ghost is None:
-            labelled = self.plan.readouts["reverse"][numbers].any()
-            mixed = coils @ lines
-            ghost = from_data(mixed, self.plan.rows[numbers], self.plan.odd[numbers], only_if_clear=not labelled)
-        return _Slice(coils, ghost, energies, np.vecdot(lines, lines).real.sum(1, dtype=float))
+            if ghost := ghost or self.reader.navigator_fit(self.plan.images[:, index].ravel(), coils):
+                extra = refinement(*data, ghost) if self.refine else Ghost()
+                return ghost + extra, extra
+        return from_data(*data, only_if_clear=not self.plan.readouts["reverse"][numbers].any()), Ghost()
 
     def lines(self, numbers: np.ndarray, shared: _Slice) -> np.ndarray:
         """An image's corrected lines. Its own navigators follow drift, unless they are too weak."""
-        strongest = shared.coils[:NAVIGATOR_COILS] if shared.energies.any() else shared.coils
-        own = self.reader.navigator_fit(numbers, strongest) if self.method == "navigators" else None
+        own = self.reader.navigator_fit(numbers, shared.coils) if self.method == "navigators" else None
         trusted = own is not None and own.error_rad <= max(MAX_ERROR_RAD, shared.ghost.error_rad)
-        return self.reader.kspace(numbers, shared.coils, own if own and trusted else shared.ghost)
+        return self.reader.kspace(numbers, shared.coils, own + shared.refinement if own and trusted else shared.ghost)
 
     def write_calibration(self, store: Store, index: int, shared: _Slice) -> None:
         if self.plan.calibration:

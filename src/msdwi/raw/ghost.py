@@ -21,6 +21,9 @@ class Ghost:
     slope_rad: float = 0.0  # for each voxel
     error_rad: float = 0.0  # the fit's standard error
 
+    def __add__(self, other: "Ghost") -> "Ghost":
+        return Ghost(self.offset_rad + other.offset_rad, self.slope_rad + other.slope_rad, self.error_rad)
+
     def correction(self, nx: int, odd: bool) -> np.ndarray:
         return np.exp((0.5j if odd else -0.5j) * (self.offset_rad + self.slope_rad * columns(nx)))
 
@@ -113,23 +116,45 @@ def _coarse_search(rank: _Rank, nx: int) -> np.ndarray:
     return np.array([angles[angle], slopes[slope]])
 
 
+def _descend(rank: _Rank, fit: np.ndarray, nx: int) -> tuple[np.ndarray, float]:
+    """The nearest minimum and its cost, by a compass search about the object's own centre."""
+    tilt = 4 / nx
+    moves = np.array([[1, 0], [-tilt * rank.weights @ rank.x, tilt]])
+    cost, step_rad = rank(*fit), 0.06
+    while step_rad > 5e-4:
+        for move in (*moves, *-moves):
+            if (trial := rank(*(fit + step_rad * move))) < cost - 1e-9:
+                fit, cost = fit + step_rad * move, trial
+                break
+        else:
+            step_rad /= 3
+    return fit, cost
+
+
+def refinement(lines: np.ndarray, rows: np.ndarray, odd: np.ndarray, start: Ghost) -> Ghost:
+    """What to add to a navigator fit: the echo train's eddy currents are not quite those of its first echoes.
+
+    It is zero unless the lines have no gaps, which makes the estimate reliable, and clearly gain from it.
+    """
+    if np.diff(rows).max() > 1 or not lines.any():
+        return Ghost()
+    rank, fit = _Rank(lines / abs(lines).max(), rows, odd), np.array([start.offset_rad, start.slope_rad])
+    best, cost = _descend(rank, fit, lines.shape[-1])
+    return Ghost(*(best - fit)) if rank(*fit) - cost > CLEAR_GAIN else Ghost()
+
+
 def from_data(lines: np.ndarray, rows: np.ndarray, odd: np.ndarray, *, only_if_clear: bool = False) -> Ghost:
     """The phase that gives an image's lines, in rising ky, the lowest rank. Its shots must share one phase.
 
     `only_if_clear` is for data that may have been corrected already: it leaves them alone unless they show a ghost.
     """
-    from scipy.optimize import minimize
-
     nx, scale = lines.shape[-1], abs(lines).max()
     if scale == 0:
         return Ghost()
     lines = lines / scale
     rank = _Rank(lines, rows, odd)
-    start, units = _coarse_search(rank, nx), np.array([1, 4 / nx])
-    options = {"initial_simplex": [[0, 0], [0.1, 0], [0, 0.1]], "xatol": 1e-3, "fatol": np.inf}
-    best = minimize(lambda step: rank(*(start + step * units)), [0, 0], method="Nelder-Mead", options=options)
-    offset, slope = start + best.x * units
-    if only_if_clear and rank(0, 0) - best.fun < CLEAR_GAIN:
+    (offset, slope), cost = _descend(rank, _coarse_search(rank, nx), nx)
+    if only_if_clear and rank(0, 0) - cost < CLEAR_GAIN:
         return Ghost()
     offset = float(np.angle(np.exp(1j * offset)))
     if (odd[1:] != odd[:-1]).all():  # one shot: half a turn more is as good, and moves the image by half its height

@@ -26,9 +26,8 @@ def _apply(transform: Transform, line: np.ndarray, work: np.ndarray, out: np.nda
     for a in range(q):
         for j in range(p):
             for part in range(2):
-                store(taken if p > 1 else half, (j if p > 1 else a, part), load(line, (gather[a, j], part)))
-        if p > 1:
-            complex_product(first, taken, half[a * p :])
+                store(taken, (j, part), load(line, (gather[a, j], part)))
+        complex_product(first, taken, half[a * p :])
     for b in range(p):
         for a in range(q):
             for part in range(2):

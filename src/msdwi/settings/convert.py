@@ -20,7 +20,8 @@ class ConvertSettings:
         16, "Compress each slice to at most this many coils; 0 or null keeps them all.", minimum=0
     )
     ghost_correction: Literal["auto", "navigators", "data", "none"] = setting(
-        "auto", "Where the odd/even echo phase comes from; auto uses navigators if there are any, else the data."
+        "auto",
+        "Where the odd/even echo phase comes from; auto refines the navigators by the data, or uses the data alone.",
     )
     salvage: bool = setting(False, "Keep an aborted scan up to its last whole volume instead of refusing it.")
     volume_counter: Counter | None = setting(  # noqa: RUF009 - an alias of Literal, which is immutable
