@@ -47,6 +47,11 @@ def test_the_default_run_is_described_with_its_numbers_and_versions():
     assert authors == {"Mölder", "Mani", "Uecker", "Leemans", "Basser", "Descoteaux", "Garyfallidis"}
 
 
+def test_an_intensity_correction_is_claimed_only_if_it_was_made():
+    assert "intensity" in methods(steps={"IntensitiesRescaled": True})[0]
+    assert "intensity" not in methods(steps={"IntensitiesRescaled": False})[0]
+
+
 def test_only_what_ran_is_cited():
     always = {"Mölder", "Basser", "Garyfallidis"}
     assert methods("muse", "affine", "csa", {"CoilMaps": "given"})[1] == always | {"Chen", "Aganj"}

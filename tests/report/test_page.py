@@ -10,8 +10,10 @@ import subprocess
 import pytest
 from support import reported
 
+from msdwi.compare.stage import compare_stage
 from msdwi.layout import ScanPaths
 from msdwi.report.stages import report_stage
+from msdwi.settings.fit import FitSettings
 
 FLAGS = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
 FLAGS += " --disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
@@ -40,10 +42,12 @@ def seen(tmp_path_factory):
         pytest.skip("chromium is not on PATH")
     results, alone = tmp_path_factory.mktemp("results"), tmp_path_factory.mktemp("alone")
     series = reported.ball()
-    series.data[:, :, 2, 5] *= 0.3
     paths = ScanPaths(results, "sub-<i>'0\"1")
     reported.finish(paths, series, raw=True, correction="model", simulated=True, warnings=[reported.AWKWARD])
-    report_stage(paths, False)
+    reported.finish(paths.single_shot, reported.ball((31, 31, 9), read_sign=-1), warnings=["The other is odd."])
+    reported.list_dropout(paths, 5, 2)
+    compare_stage(paths, FitSettings(), 1)
+    report_stage(paths, True)
     shutil.copy(paths.report, alone / "page.html")
     (alone / "probe.html").write_text(PROBE)
     as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
@@ -53,10 +57,17 @@ def seen(tmp_path_factory):
 
 
 def test_every_picture_loads_with_no_other_file(seen):
-    names = ["overview", "shots", "coils", "residuals", "motion", "mask", "anisotropy", "fibres"]
+    names = ["overview", "shots", "coils", "residuals", "motion", "mask", "anisotropy", "fibres", "comparison"]
     assert [name for name, width, description in seen["images"] if width > 500 and description] == names
     assert set(seen["addresses"]) == {"data:"}
     assert seen["requests"] == 0
+
+
+def test_the_comparison_has_its_numbers_and_the_other_scans_warnings(seen):
+    assert "Single-shot scan, input. The other is odd." in seen["text"]["warnings"]
+    cells = seen["text"]["statistics"].splitlines()[1].split("\t")
+    assert cells[:2] == ["FA", "uniform"]
+    assert [float(cell) for cell in cells[3:6]] == pytest.approx([0.8, 0.8, 0], abs=0.03)
 
 
 def test_names_stay_text(seen):

@@ -15,13 +15,20 @@ def study(tmp_path_factory):
     folder, tables = tmp_path_factory.mktemp("study"), []
     for name, raw in [("sub-01_ses-02", True), ("sub-NA", False), ("sub-1e3", False)]:
         series = reported.ball((33, 31, 25))
-        series.data[:, :, 12, 5] *= 0.3 if raw else 1
         paths = reported.finish(ScanPaths(folder, name), series, raw=raw, warnings=["One.", "Two."])
+        if raw:
+            reported.list_dropout(paths, 5, 12)
         write_table(paths.qc, pd.DataFrame([quality_row(Results(paths, False))]))
         tables.append(paths.qc)
     study_stage(tables, folder / "qc.tsv")
     header, *rows = (line.split("\t") for line in (folder / "qc.tsv").read_text().splitlines())
     return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+def test_warnings_are_counted(study):
+    """Two were planted. The marker's fibres run across its column, which the gradient check may well object to."""
+    for row in study:
+        assert int(row["warnings"]) == 2 + (row["gradient_check"] == "suspect")
 
 
 def test_labels_stay_text(study):

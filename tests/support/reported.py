@@ -49,6 +49,13 @@ def ball(shape=(33, 31, 5), plane="axial", read_sign=1, voxel_mm=(4, 4.5, 5)):
     return Series(data.astype(np.float32), affine, bvals, gradients)
 
 
+def list_dropout(paths, volume, index):
+    """Replace the rows of the dropout table with one, whatever the search made of the phantom."""
+    row = {"volume": volume, "slice": index, "signal_ratio": 0.3, "score": 9.0}
+    columns = pd.read_csv(paths.dropouts, sep="\t").columns
+    write_text(paths.dropouts, pd.DataFrame([row])[columns].to_csv(sep="\t", index=False))
+
+
 def finish(paths, series, *, raw=False, correction="none", convention="mrtrix", simulated=False, warnings=()):
     """Write everything that the report reads."""
     notes = {"Warnings": list(warnings), "Assumptions": ["The `frame` was assumed."]}

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from msdwi.gradients.frames import voxel_axes
 from msdwi.gradients.shells import is_b0, shells
@@ -28,6 +29,24 @@ ACQUISITION = {  # a key of the recon sidecar: its label, its format and a facto
     "RepetitionTime": ("Repetition time", "{:.5g} ms", 1000),
     "EffectiveEchoSpacing": ("Effective echo spacing", "{:.3g} ms", 1000),
 }
+MEASURES = {  # of the comparison: its label and format, and a factor
+    "fa": ("FA", "{:.3f}", 1),
+    "md": ("MD, 10⁻³ mm²/s", "{:.3f}", 1000),
+    "angle": ("Angle, median", "{:.1f}°", 1),
+    "peakcount": ("ODF peaks", "{:.2f}", 1),
+}
+
+
+def comparison_rows(table: pd.DataFrame) -> list[list[str]]:
+    """Measure, region, voxels, each scan's value, their difference and its absolute value."""
+    rows = []
+    for row in table.itertuples():
+        label, form, factor = MEASURES[row.measure]
+        values = (row.multishot, row.singleshot, row.difference, row.absolute_difference)
+        rows.append(
+            [label, row.region, str(row.voxels), *("" if pd.isna(v) else form.format(v * factor) for v in values)]
+        )
+    return rows
 
 
 def key_numbers(row: dict[str, Any]) -> list[tuple[str, str, bool]]:

@@ -25,7 +25,7 @@ COIL_MAPS = {
 CORRECTIONS = {
     "model": "Rigid head motion and eddy-current scale, shear and shift along the phase-encode axis were estimated by "
     "registering each volume to a target predicted from the other volumes, anchored to b=0. Volumes were resampled "
-    "once, with their intensity corrected, and the gradients were rotated by the motion alone [rotation].",
+    "once{rescaled}, and the gradients were rotated by the motion alone [rotation].",
     "affine": "Each volume was registered to b=0 by an affine transform; the gradients were not rotated.",
     "none": "Motion and eddy currents were not corrected.",
 }
@@ -60,13 +60,14 @@ def methods_text(
     versions = {name.lower(): version for name, version in provenance["Versions"].items()}
     msdwi, snakemake, dipy = (f"{n} {versions.get(n.lower(), '')}".strip() for n in ("msdwi", "Snakemake", "DIPY"))
     steps = preproc["Preprocessing"]
+    rescaled = ", with their intensity corrected for the stretch" if steps.get("IntensitiesRescaled") else ""
     sentences = [
         provenance["Simulated"] and "The data were simulated, from the MNI ICBM152 2009a tissue maps [template].",
         f"Processing used {msdwi}, run by {snakemake} [snakemake].",
         _reconstruction(recon),
         steps.get("Denoising") and "The series was denoised by MP-PCA [mppca].",
         steps.get("GibbsRemoval") and "Gibbs ringing was reduced by local subvoxel shifts [gibbs].",
-        CORRECTIONS[steps["Correction"]],
+        CORRECTIONS[steps["Correction"]].format(rescaled=rescaled),
         _fits(tensor, qball, dipy),
         compared and "A single-shot scan was corrected and fitted likewise, and aligned rigidly for comparison.",
     ]

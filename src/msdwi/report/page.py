@@ -55,9 +55,8 @@ def render_page(results: Results, row: dict[str, Any], overview: bytes) -> str:
         key_numbers=facts.key_numbers(row),
         acquisition=facts.acquisition(results),
         images=_images(results, overview),
-        dropouts=results.dropouts.nsmallest(LISTED_DROPOUTS, "signal_ratio").to_dict("records")
-        if len(results.dropouts)
-        else [],
+        dropouts=results.dropouts.sort_values("signal_ratio").head(LISTED_DROPOUTS).to_dict("records"),
+        compared=[] if results.comparison_table is None else facts.comparison_rows(results.comparison_table),
         full_colour_fa=FULL_COLOUR_FA,
         methods=methods,
         references=references,

@@ -7,11 +7,13 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy import ndimage
 
+from msdwi.compare.measures import REGIONS
 from msdwi.models.outputs import load_map
 from msdwi.report.glyphs import direction_lines, odf_glyphs
 from msdwi.report.results import Digest, Results
 from msdwi.report.sheets import Sheet, brighten, colour_key
 from msdwi.report.views import OUTLINE, Box, View, window
+from msdwi.series import load_image
 from msdwi.slices import Preview
 
 MONTAGE = 6  # slices in a row
@@ -91,7 +93,7 @@ def cross_sections(results: Results) -> Figure | None:
     axis = results.slice_axis
     if np.moveaxis(results.mask, axis, 0).any((1, 2)).sum() * results.voxel_mm[axis] < THICK_MM:
         return None
-    views = [view for other in range(3) if other != axis for view in results.views(3, other)[:2]]
+    views = [view for other in range(3) if other != axis for view in results.views(5, other)[:4][-2:]]
     sheet = Sheet(len(views), 4, views[0].bounds(results.mask))
     for view in views:
         title = f"{'ijk'[view.axis]} = {view.index}"
@@ -129,7 +131,7 @@ def fibres(results: Results) -> Figure:
 def comparison(results: Results) -> Figure:
     view, paths = results.main_view, results.paths
     single = view.cut(load_map(paths.aligned_map("fa"))[0])
-    difference, angle, regions = (view.cut(load_map(paths.comparison_map(n))[0]) for n in ("fa", "angle", "regions"))
+    difference, angle, regions = (view.cut(load_image(paths.comparison_map(n))[0]) for n in ("fa", "angle", "regions"))
     sheet = Sheet(5, 5, view.bounds(results.mask))
     sheet.add(view, view.cut(results.fa), "FA, this scan", vmin=0, vmax=1)
     sheet.add(view, single, "FA, single-shot", vmin=0, vmax=1)
@@ -138,6 +140,7 @@ def comparison(results: Results) -> Figure:
     colour_key(ax, ax.images[0], ("−0.3", "0.3"))
     ax = sheet.add(view, np.where(regions > 0, angle, np.nan), "Angle", cmap="viridis", vmin=0, vmax=45)
     colour_key(ax, ax.images[0], ("0°", "45°"))
-    palette = np.array([(0, 0, 0), (0.34, 0.71, 0.91), (0.9, 0.62, 0)])
-    sheet.add(view, palette[regions.astype(int)] + 0.2 * (compared & (regions == 0))[..., None], "Regions")
+    coloured = np.where(compared[..., None], [0.2] * 3, 0)
+    coloured[regions == REGIONS["uniform"]], coloured[regions == REGIONS["border"]] = (0.34, 0.71, 0.91), (0.9, 0.62, 0)
+    sheet.add(view, coloured, "Regions")
     return sheet.figure

@@ -23,6 +23,9 @@ def quality_row(results: Results) -> dict[str, Any]:
     labels = dict(part.split("-", 1) for part in results.paths.name.split("_"))
     residuals, mask = results.residuals, results.mask
     steps = results.motion["framewise_displacement"][1:]
+    table, angles = results.comparison_table, {}
+    if table is not None:
+        angles = table[table["measure"] == "angle"].set_index("region")["absolute_difference"].to_dict()
     moved = results.corrected and len(steps) > 0
     return {
         "subject": labels["sub"],
@@ -43,6 +46,8 @@ def quality_row(results: Results) -> dict[str, Any]:
         "mask_ml": mask.sum() * results.voxel_mm.prod() / 1000,
         "fa_median": _median(results.fa[mask]),
         "md_median": _median(results.md[mask]),
+        "angle_uniform_deg": angles.get("uniform"),
+        "angle_border_deg": angles.get("border"),
         "format_version": FORMAT_VERSION,
     }
 

@@ -23,6 +23,17 @@ def sidecar(path: Path) -> dict[str, Any]:
     return read_json(beside(path, ".json"), FORMAT_VERSION)
 
 
+def _stage_sidecars(paths: ScanPaths) -> dict[str, dict[str, Any]]:
+    recon = sidecar(paths.recon)
+    return {
+        "Input" if recon["SourceFormat"] == "nifti" else "Reconstruction": recon,
+        "Correction": sidecar(paths.preproc),
+        "Gradient table": sidecar(paths.gradient_check),
+        "Tensor": sidecar(paths.tensor("fa")),
+        "ODFs": sidecar(paths.qball("odf")),
+    }
+
+
 def _table(path: Path) -> pd.DataFrame:
     return pd.read_csv(path, sep="\t")
 
@@ -76,20 +87,17 @@ class Results:
         return np.linalg.norm(self.series.affine[:3, :3], axis=0)
 
     def notes(self, kind: str) -> list[tuple[str, str]]:
-        """Every stage's `Warnings` or `Assumptions`, as (stage, sentence), each sentence once."""
-        sidecars = {
-            "Reconstruction" if self.raw else "Input": self.recon,
-            "Correction": self.preproc,
-            "Gradient table": self.gradient_check,
-            "Tensor": self.tensor,
-            "ODFs": self.qball,
-            "Comparison": self.comparison,
-        }
-        stages: dict[str, str] = {}
+        """Every stage's `Warnings` or `Assumptions`, as (stage, sentence), each once for each scan."""
+        sidecars = _stage_sidecars(self.paths)
+        if self.comparison:
+            other = _stage_sidecars(self.paths.single_shot)
+            sidecars |= {f"Single-shot scan, {stage.lower()}": content for stage, content in other.items()}
+            sidecars["Comparison"] = self.comparison
+        stages: dict[tuple[bool, str], str] = {}
         for stage, content in sidecars.items():
             for sentence in content.get(kind, []):
-                stages.setdefault(sentence, stage)
-        return [(stage, sentence) for sentence, stage in stages.items()]
+                stages.setdefault((stage.startswith("Single-shot"), sentence), stage)
+        return [(stage, sentence) for (_, sentence), stage in stages.items()]
 
     @cached_property
     def slice_axis(self) -> int:
