@@ -13,7 +13,7 @@ from msdwi.errors import InputError
 from msdwi.files import read_json, write_json, write_text
 from msdwi.layout import COMPARISON_MAPS, ScanPaths, beside
 from msdwi.models.outputs import load_map, save_map
-from msdwi.models.stage import load_masked
+from msdwi.models.stages import load_masked
 from msdwi.series import FORMAT_VERSION, Series, save_image
 from msdwi.settings.fit import FitSettings
 
