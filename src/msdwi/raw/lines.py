@@ -11,7 +11,7 @@ from msdwi.raw.plan import Plan
 from msdwi.raw.regrid import to_kspace
 from msdwi.raw.source import Source
 
-BATCH_BYTES = 1 << 21
+BATCH_BYTES = 1 << 20
 
 
 class LineReader:
