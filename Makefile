@@ -1,12 +1,13 @@
 PYTHON ?= python3
 CORES ?= all
+QUIET := --quiet rules progress host
 BIN := .venv/bin
 READY := .venv/.installed
 
 .PHONY: demo test lint figures benchmark slurm-test reference install
 
 demo: $(READY)
-	$(BIN)/snakemake --cores $(CORES) --quiet rules
+	$(BIN)/snakemake --cores $(CORES) $(QUIET)
 	@echo "The demo's picture is results/sub-01_overview.png, its report results/sub-01.html, its maps results/sub-01/dwi/."
 
 test: $(READY)
@@ -19,7 +20,7 @@ lint: $(READY)
 	$(BIN)/snakefmt --check Snakefile workflow
 
 figures: $(READY)
-	$(BIN)/snakemake --cores $(CORES) --quiet rules -- figures
+	$(BIN)/snakemake --cores $(CORES) $(QUIET) -- figures
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks $(PARTS)

@@ -2,3 +2,4 @@
 keep-going: true # one scan's bad file does not stop the others
 rerun-incomplete: true
 scheduler: greedy # the default solves an integer program after every job
+force-use-threads: true # the few `run:` rules write a line or two; a new process for each would cost seconds

@@ -14,10 +14,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any
 
 import numba
 from llvmlite import binding
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 _OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
 
@@ -40,6 +43,22 @@ def _cache_folder(package: Path) -> Path | None:
                 tempfile.TemporaryFile(dir=folder).close()
                 return folder
     return None
+
+
+class _QuickCache(FunctionCache):
+    """Loads machine code without first importing all of Numba's compiler, which costs each job half a second."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with suppress(OSError, EOFError, UnpicklingError):  # a damaged entry is compiled again
+            return self._load_overload(sig, target_context)
+        with suppress(OSError):
+            self.flush()
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # a full home folder costs time, not the job
+            super().save_overload(sig, data)
 
 
 _locked: set[Path] = set()
@@ -68,7 +87,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     folder = _cache_folder(Path(function.__code__.co_filename).parent)
     if folder is not None and not numba.config.DISABLE_JIT:
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-        compiled.enable_caching()
+        compiled._cache = _QuickCache(function)
         numba.config.CACHE_DIR = previous
         compiled.compile = _one_at_a_time(compiled.compile, folder)
     return compiled

@@ -1,5 +1,7 @@
 """A diffusion series in memory, and the NIfTI files that msdwi itself writes."""
 
+import gzip
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -21,14 +23,23 @@ def load_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
     return image.get_fdata(dtype=np.float32, caching="unchanged"), np.array(image.affine)
 
 
+def _packed(file: Any, path: Path) -> Any:
+    """Noisy floats have no repeats to search for: coding only runs and byte counts saves as much, in half the time."""
+    if path.suffix != ".gz":
+        return file
+    stream = gzip.GzipFile("", "wb", fileobj=file, mtime=0)
+    stream.compress = zlib.compressobj(1, wbits=-zlib.MAX_WBITS, strategy=zlib.Z_RLE)
+    return stream
+
+
 def save_image(path: Path, data: np.ndarray, affine: np.ndarray, sidecar: dict[str, Any] | None = None) -> None:
     """Write a NIfTI file in scanner coordinates (masks as bytes, the rest as float32) and its sidecar, if given."""
     image = nib.Nifti1Image(data.astype(np.uint8 if data.dtype == bool else np.float32, copy=False), affine)
     image.set_sform(affine, "scanner")
     image.set_qform(affine, "scanner")
     image.header.set_xyzt_units("mm", "sec")
-    with atomic(path) as scratch:
-        nib.save(image, scratch)
+    with atomic(path) as scratch, scratch.open("wb") as file, _packed(file, path) as stream:
+        image.to_stream(stream)
     if sidecar is not None:
         stamp = {"FormatVersion": FORMAT_VERSION, "GeneratedBy": f"msdwi {__version__}"}
         write_json(beside(path, ".json"), sidecar | stamp)

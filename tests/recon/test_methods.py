@@ -35,13 +35,13 @@ def test_fast_and_lifted_irls_agree(shape, ending):
 
 @pytest.mark.parametrize("ending", ["", "-cs"])
 def test_svs_and_irls_at_p_1_reach_the_same_image(ending, monkeypatch):
-    monkeypatch.setattr(schedule, "EPSILON_FLOOR", 0.003)  # IRLS minimises the nuclear norm as ε goes to zero
     case, shared = make_slice((32, 32), shots=2, snr=15, fraction=0.75 if ending else 1.0), {"filter_size": 4, "p": 1}
     svs = image_of(case, "svs" + ending, weight=30, iterations=150, **shared)
-    lifted, fast = (image_of(case, name + ending, weight=30, iterations=30, **shared) for name in ("lifted", "irls"))
-    other_weight = image_of(case, "lifted" + ending, weight=15, iterations=30, **shared)
-    assert error(lifted, svs) < 0.005 < 0.03 < error(other_weight, svs)
-    assert error(fast, svs) < 0.03
+    assert error(image_of(case, "irls" + ending, weight=30, iterations=30, **shared), svs) < 0.03  # its patches wrap
+    monkeypatch.setattr(schedule, "EPSILON_FLOOR", 0.003)  # IRLS minimises the nuclear norm as ε goes to zero
+    same, halved = (image_of(case, "lifted" + ending, weight=weight, iterations=30, **shared) for weight in (30, 15))
+    assert error(same, svs) < 0.005
+    assert error(halved, svs) > 0.03
 
 
 @pytest.mark.parametrize("mirrored", [False, True])

@@ -204,4 +204,5 @@ onsuccess:
 
 
 onerror:
+    ending.join_finished_scans()
     print(ending.closing_words(PLAN, STARTED, failed=True), file=sys.stderr)

@@ -69,6 +69,8 @@ def run(given: argparse.Namespace, extra: list[str]) -> int:
     plan, words = _plan(given), _cluster_arguments(given)
     if given.cores or not given.profile:
         words += ["--cores", str(given.cores or "all")]
+    if not given.profile and not any(word.startswith("-") for word in extra):
+        words += ["--quiet", "rules", "progress", "host"]  # the jobs speak for themselves
     if claim(plan.results):  # then any lock of Snakemake's is one that a killed run left
         words.append("--nolock")
     plan.save(plan.results / PLAN_FILE)

@@ -6,8 +6,10 @@ import inspect
 import json
 import logging
 import os
+import resource
 import shlex
 import sys
+import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import is_dataclass
@@ -74,7 +76,15 @@ def _load(name: str) -> Callable[..., None]:
     return stage
 
 
+def _peak_mb() -> float:
+    """Linux's own count leaves out what the process inherited from Snakemake; `getrusage` does not."""
+    with suppress(OSError, IndexError):
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # bytes, on macOS
+
+
 def run_stage(name: str, words: list[str]) -> int:
+    started = time.monotonic()
     for library in ("OMP", "OPENBLAS", "MKL"):  # stages with threads run their own pools
         os.environ[f"{library}_NUM_THREADS"] = "1"
     stage = _load(name)
@@ -101,5 +111,8 @@ def run_stage(name: str, words: list[str]) -> int:
     finally:
         with suppress(OSError):
             sys.stdout.flush()
-    log.debug("done")
+    level = logging.DEBUG if name == "reconstruct" else logging.INFO  # the slices report their progress together
+    log.log(
+        level, "done: %.2f s, %.2f s of CPU, %d MB at most", time.monotonic() - started, time.process_time(), _peak_mb()
+    )
     return 0

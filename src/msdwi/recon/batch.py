@@ -135,17 +135,23 @@ def adjoint(encoding: Encoding, lines: Lines, scale: float) -> tuple[np.ndarray,
 @kernel
 def _unpack(images: np.ndarray, support: np.ndarray, out: np.ndarray) -> None:
     nx, shots, ny = images.shape[:3]
+    tile = local((8, 2 * nx + 1))  # a few whole rows: reading across columns in place would thrash the cache
     for shot in range(shots):
-        for x0 in range(0, nx, 16):
-            for y in range(ny):
+        for top in range(0, ny, 8):
+            rows = min(8, ny - top)
+            for x in range(nx):
+                for y in range(rows):
+                    for part in range(2):
+                        value = load(images, (x, shot, top + y, part)) if support[top + y, x] else splat(0)
+                        store(tile, (y, 2 * x + part), value)
+            for y in range(rows):
                 for lane in range(len(out)):
-                    for x in range(x0, min(x0 + 16, nx)):
-                        if support[y, x]:
-                            out[lane, shot, y, 2 * x] = images[x, shot, y, 0, lane]
-                            out[lane, shot, y, 2 * x + 1] = images[x, shot, y, 1, lane]
+                    row = out[lane, shot, top + y]
+                    for k in range(2 * nx):
+                        row[k] = tile[y, k, lane]
 
 
 def unpack(images: np.ndarray, support: np.ndarray, out: np.ndarray) -> None:
-    """Write the images to the support of `out`, complex64 (volume, shot, y, x)."""
+    """Write the images, zeroed outside the support, to `out`: complex64 (volume, shot, y, x)."""
     for batch, packed in enumerate(images):
         _unpack(packed, support, out[batch * LANES : (batch + 1) * LANES].view(np.float32))

@@ -39,7 +39,7 @@ class Problem:
 
     def unpack(self, images: np.ndarray) -> np.ndarray:
         """From the layout of `batch` to complex (volume, shot, y, x)."""
-        out = np.zeros((self.volumes, self.encoding.shots, *self.encoding.shape), np.complex64)
+        out = np.empty((self.volumes, self.encoding.shots, *self.encoding.shape), np.complex64)
         batch.unpack(images, self.encoding.support, out)
         return out
 

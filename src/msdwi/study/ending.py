@@ -1,6 +1,7 @@
 """What a run says and tidies when it ends. Paths are relative to the results folder, the current one."""
 
 import re
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
@@ -57,6 +58,15 @@ def closing_words(plan: Plan, since: float, *, failed: bool) -> str:
     else:
         sections["Outputs"] = _outputs(plan)
     return "\n".join(f"\n{title}:\n  " + "\n  ".join(lines) for title, lines in sections.items() if lines)
+
+
+def join_finished_scans() -> None:
+    """One scan's failure keeps the workflow from the study's table; the other scans belong in it all the same."""
+    from msdwi.report.stages import study_stage
+
+    if tables := sorted(Path("qc").glob("sub-*.tsv")):
+        with suppress(OSError):  # the run may have failed on a full disk
+            study_stage(tables, Path("qc.tsv"))
 
 
 def remove_kspace(plan: Plan) -> None:
