@@ -86,4 +86,5 @@ def test_the_page_states_what_was_acquired_assumed_and_found(seen):
     assert "Simulated data" in seen["text"]["h1"]
     for fact in ("33 × 31 × 5", "71.5 ms", "1 at b=0, 30 at b=1000", "The frame was assumed.", "Volume 5, slice 2"):
         assert fact in seen["everything"]
+    assert "Residual / noise\n0.90\nUnconverged images\n1" in seen["text"]["numbers"]
     assert "msdwi 9.8.7" in seen["text"]["methods"]

@@ -14,7 +14,7 @@ KEY_NUMBERS = {  # a column of the quality-control table: its label and format
     "gradient_check": ("Gradient table", "{}"),
     "residual_median": ("Residual / noise", "{:.2f}"),
     "unconverged_images": ("Unconverged images", "{}"),
-    "fd_mean_mm": ("Mean framewise shift", "{:.2f} mm"),
+    "fd_mean_mm": ("Framewise motion", "{:.2f} mm"),
     "dropout_slices": ("Dropout slices", "{}"),
     "fa_median": ("Median FA", "{:.2f}"),
     "md_median": ("Median MD, mm²/s", "{:.5f}"),
@@ -29,11 +29,11 @@ ACQUISITION = {  # a key of the recon sidecar: its label, its format and a facto
     "RepetitionTime": ("Repetition time", "{:.5g} ms", 1000),
     "EffectiveEchoSpacing": ("Effective echo spacing", "{:.3g} ms", 1000),
 }
-MEASURES = {  # of the comparison: its label and format, and a factor
-    "fa": ("FA", "{:.3f}", 1),
-    "md": ("MD, 10⁻³ mm²/s", "{:.3f}", 1000),
-    "angle": ("Angle, median", "{:.1f}°", 1),
-    "peakcount": ("ODF peaks", "{:.2f}", 1),
+MEASURES = {  # of the comparison: its label and format
+    "fa": ("FA", "{:.3f}"),
+    "md": ("MD, mm²/s", "{:.6f}"),
+    "angle": ("Angle, median", "{:.1f}°"),
+    "peakcount": ("ODF peaks", "{:.2f}"),
 }
 
 
@@ -41,11 +41,9 @@ def comparison_rows(table: pd.DataFrame) -> list[list[str]]:
     """Measure, region, voxels, each scan's value, their difference and its absolute value."""
     rows = []
     for row in table.itertuples():
-        label, form, factor = MEASURES[row.measure]
+        label, form = MEASURES[row.measure]
         values = (row.multishot, row.singleshot, row.difference, row.absolute_difference)
-        rows.append(
-            [label, row.region, str(row.voxels), *("" if pd.isna(v) else form.format(v * factor) for v in values)]
-        )
+        rows.append([label, row.region, str(row.voxels), *("" if pd.isna(v) else form.format(v) for v in values)])
     return rows
 
 
