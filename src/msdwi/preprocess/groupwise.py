@@ -6,42 +6,42 @@ because the prediction shares it. The variance of each angular band is estimated
 misalignment is judged where tissue is isotropic, and anisotropy is not taken for motion.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from msdwi.preprocess.patches import BLURS, patches
 from msdwi.preprocess.prediction import angular_bands
+from msdwi.preprocess.priors import MAX_SPREAD, prior_precision
 from msdwi.preprocess.spline import Blurred
-from msdwi.preprocess.transforms import EDDY, ROTATION, TRANSLATION, Grid, compose, model_generators, sensitivity
+from msdwi.preprocess.transforms import EDDY, Grid, compose, model_generators, sensitivity
 
+VARIANCE_FLOOR = 0.2  # of the median patch's, so that no patch has all the say
+SAMPLES_PER_OBSERVATION = 8  # neighbouring samples are not independent, even under the spline's blur alone
+SMOOTH_BAND_DOUBT = 4  # anisotropy follows the anatomy, so it averages out more slowly than noise
 MAX_STEPS = 25
-SAMPLES_PER_OBSERVATION = 8  # neighbouring samples of a blurred image are not independent
 TOLERANCE = 0.01  # of the blur or the voxel: a level ends when no volume moves further than this
-VARIANCE_FLOOR = 0.2  # of the median patch, so that no patch has all the say
-
-# Standard deviations of the priors
-ROTATION_RAD = 0.1
-EDDY_LINEAR = 0.05  # of the scale and shears that are linear in the gradient
-EDDY_OTHER = 0.001  # of each volume's departure from that
 
 
-def _prior(gradients: np.ndarray, lever_mm: float) -> np.ndarray:
-    """The precision matrix of all parameters, (volume, 9) flattened."""
-    identity = np.eye(len(gradients))
-    rigid, eddy = np.zeros(9), np.zeros(9)
-    rigid[TRANSLATION], rigid[ROTATION], eddy[EDDY] = (ROTATION_RAD * lever_mm) ** -2, ROTATION_RAD**-2, 1
-    eddy_covariance = EDDY_LINEAR**2 * gradients @ gradients.T + EDDY_OTHER**2 * identity
-    return np.kron(identity, np.diag(rigid)) + np.kron(np.linalg.inv(eddy_covariance), np.diag(eddy))
+class _Observed(NamedTuple):
+    departures: np.ndarray  # (volume, patch, point) from the mean, zero where a volume is out of view
+    mean: np.ndarray
+    slopes: np.ndarray  # of the mean
+    coverage: np.ndarray  # the share of the volumes in view
 
 
-def _observe(
-    images: list[Blurred], transforms: np.ndarray, points: np.ndarray, pool: Executor
-) -> tuple[np.ndarray, ...]:
-    """Each volume's departure from the mean (volume, ...), the mean, its slopes, and the share in view."""
+class _Evidence(NamedTuple):
+    """The cost's quadratic approximation in one angular band, whose components are independent and alike."""
 
+    band: np.ndarray  # (component, volume)
+    curvature: np.ndarray  # (9, 9)
+    derivative: np.ndarray  # (component, 9)
+
+
+def _observe(images: list[Blurred], transforms: np.ndarray, points: np.ndarray, pool: Executor) -> _Observed:
     def look(image: Blurred, transform: np.ndarray) -> tuple[np.ndarray, ...]:
         values, slopes = image.sample(transform, points)
         covered = image.coverage(transform, points)
@@ -54,19 +54,18 @@ def _observe(
         slope_sum += slopes
     count = coverage.sum(axis=0) + 1e-9
     mean = (coverage * signals).sum(axis=0) / count
-    return coverage * (signals - mean), mean, slope_sum / count[..., None], count / len(images)
+    return _Observed(coverage * (signals - mean), mean, slope_sum / count[..., None], count / len(images))
 
 
-def _normal_equations(
-    observed: tuple[np.ndarray, ...], points: np.ndarray, bands: list[np.ndarray], generators: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The cost's curvature and derivative by all parameters, (volume, 9) flattened.
+def _weigh(
+    observed: _Observed, points: np.ndarray, bands: list[np.ndarray], generators: np.ndarray, redundancy: float
+) -> Iterator[_Evidence]:
+    """Each volume may have its own gain and offset in each patch.
 
-    Each volume may have its own gain and offset in each patch. Without them, white matter that is dim in one
-    direction would seem to have drawn back from the fluid beside it.
+    Without them, white matter that is dim in one direction would seem to have drawn back from the fluid beside it.
     """
     departures, mean, slopes, coverage = observed
-    count, samples = len(departures), (coverage**2).sum(axis=1)
+    samples = (coverage**2).sum(axis=1)
     contrast = np.linalg.qr(np.stack([coverage, coverage * mean], axis=-1))[0]
 
     def unexplained(values: np.ndarray) -> np.ndarray:
@@ -75,17 +74,30 @@ def _normal_equations(
     motion = unexplained(sensitivity(slopes, points, generators) * coverage[..., None])
     residuals = unexplained(np.moveaxis(departures, 0, -1))
     pulls, normals = residuals.mT @ motion, motion.mT @ motion
-    curvature, derivative = np.zeros((9 * count, 9 * count)), np.zeros(9 * count)
     for band in bands:
-        power = ((residuals.reshape(-1, count) @ band.T) ** 2).mean(axis=1).reshape(coverage.shape).sum(axis=1)
+        power = (
+            ((residuals.reshape(-1, len(departures)) @ band.T) ** 2).mean(axis=1).reshape(coverage.shape).sum(axis=1)
+        )
         variance = power / (samples + 1e-9)
         seen = variance[(samples > 1) & (variance > 0)]
         if len(seen):
             floor = max(VARIANCE_FLOOR * np.median(seen), 1e-6 * np.mean(mean**2))
-            weights, projector = 1 / (SAMPLES_PER_OBSERVATION * (variance + floor)), band.T @ band
-            curvature += np.kron(projector, np.tensordot(weights, normals, 1))
-            derivative += (projector @ np.tensordot(weights, pulls, 1)).ravel()
-    return curvature, derivative
+            doubt = SMOOTH_BAND_DOUBT if band is bands[0] and len(bands) > 1 else 1
+            weights = 1 / (redundancy * doubt * (variance + floor))
+            yield _Evidence(band, np.tensordot(weights, normals, 1), band @ np.tensordot(weights, pulls, 1))
+
+
+def _step(evidence: list[_Evidence], pose_mm: np.ndarray, gradients: np.ndarray, lever_mm: float) -> np.ndarray:
+    """The Gauss-Newton step of all volumes' parameters (volume, 9)."""
+    estimates, variances = [], []
+    for band, curvature, derivative in evidence[1:] or evidence:
+        covariance = np.linalg.inv(curvature + np.eye(9) / (MAX_SPREAD * lever_mm) ** 2)
+        estimates.append((band @ pose_mm @ curvature - derivative) @ covariance)
+        variances.append(np.tile(np.diag(covariance), (len(band), 1)))
+    prior = prior_precision(np.concatenate(estimates), np.concatenate(variances), gradients, lever_mm)
+    curvature = prior + sum(np.kron(part.band.T @ part.band, part.curvature) for part in evidence)
+    derivative = prior @ pose_mm.ravel() + sum((part.band.T @ part.derivative).ravel() for part in evidence)
+    return -linalg.cho_solve(linalg.cho_factor(curvature), derivative).reshape(pose_mm.shape)
 
 
 def align_shell(
@@ -101,27 +113,22 @@ def align_shell(
     The distortion that all volumes share cannot be seen by comparing them. It follows from the prior instead: eddy
     currents are nearly linear in the gradient, so the differences between volumes extrapolate to no gradient.
     """
-    parameters = np.zeros((len(volumes), 9))
-    if len(volumes) == 1:
-        return compose(parameters, phase_axis)
-    generators, lever_mm = model_generators(phase_axis), grid.width_mm / 3
-    measurable = grid.measurable(generators)
-    measurable[EDDY] &= gradients.any()
-    free = np.tile(measurable, len(volumes))
+    lever_mm, pose_mm = grid.width_mm / 3, np.zeros((len(volumes), 9))
+    levers_mm = np.repeat([1, lever_mm, lever_mm], 3)  # so that every parameter is a displacement
+    generators = model_generators(phase_axis) / levers_mm[:, None, None]
+    generators[~grid.measurable(generators)] = 0
+    generators[EDDY] *= gradients.any()
     bands = [band for band in angular_bands(gradients) if len(band)]
-    prior = _prior(gradients, lever_mm)
-    for blur_mm in np.multiply(BLURS, grid.width_mm):
+    for blur_mm in np.multiply(BLURS, grid.width_mm) if bands else ():
         images = list(pool.map(Blurred, volumes, [grid] * len(volumes), [blur_mm] * len(volumes)))
         points = patches(region, grid, blur_mm, overlap=False)
+        redundancy = SAMPLES_PER_OBSERVATION * images[0].oversampling
         for _ in range(MAX_STEPS):
-            observed = _observe(images, compose(parameters, phase_axis), points, pool)
-            curvature, derivative = _normal_equations(observed, points, bands, generators)
-            factor = linalg.cho_factor((curvature + prior)[np.ix_(free, free)])
-            step = np.zeros_like(parameters)
-            step.flat[free] = -linalg.cho_solve(factor, (derivative + prior @ parameters.ravel())[free])
-            parameters += step
-            if np.abs(step * np.repeat([1, lever_mm, lever_mm], 3)).max() < TOLERANCE * max(
-                blur_mm, grid.voxel_mm.min()
-            ):
+            observed = _observe(images, compose(pose_mm / levers_mm, phase_axis), points, pool)
+            if not (evidence := list(_weigh(observed, points, bands, generators, redundancy))):
                 break
-    return compose(parameters, phase_axis)
+            step = _step(evidence, pose_mm, gradients, lever_mm)
+            pose_mm += step
+            if np.abs(step).max() < TOLERANCE * max(blur_mm, grid.voxel_mm.min()):
+                break
+    return compose(pose_mm / levers_mm, phase_axis)

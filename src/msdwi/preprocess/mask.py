@@ -102,15 +102,19 @@ def _tissue(image: np.ndarray, possible: np.ndarray, grid: Grid) -> tuple[np.nda
 
 
 def _fill(mask: np.ndarray, grid: Grid) -> np.ndarray:
-    """Add the sulci and the ventricles, which are dark under diffusion weighting."""
+    """Add the sulci, and whatever is enclosed in any plane: the ventricles, and a centre that the coils hardly see."""
     radius_mm = SULCUS_RADIUS * grid.width_mm
     margins = np.where(grid.thin, 0, radius_mm // grid.voxel_mm + 1).astype(int)
     padded = np.pad(mask, np.c_[margins, margins], mode="edge")
     closed = erode(dilate(padded, grid, radius_mm), grid, radius_mm)
     closed = closed[tuple(slice(margin, margin + size) for margin, size in zip(margins, grid.shape, strict=True))]
-    in_plane = ndimage.generate_binary_structure(3, 1)
-    np.moveaxis(in_plane, np.argmin(grid.shape) if grid.thin.any() else 2, 0)[[0, 2]] = False
-    return ndimage.binary_fill_holes(closed, in_plane)
+    for normal in np.flatnonzero(grid.thin) if grid.thin.any() else range(3):
+        in_plane = ndimage.generate_binary_structure(3, 1)
+        np.moveaxis(in_plane, normal, 0)[[0, 2]] = False
+        labels = ndimage.label(~closed, in_plane)[0]
+        rims = [labels.take([0, -1], axis).ravel() for axis in range(3) if axis != normal]
+        closed |= ~np.isin(labels, np.concatenate(rims))
+    return closed
 
 
 def _average(series: Series, volumes: np.ndarray) -> np.ndarray:

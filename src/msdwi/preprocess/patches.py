@@ -9,6 +9,7 @@ BLURS = (1 / 32, 1 / 80, 1 / 400)  # the standard deviation at each level, as a 
 SIDE = 3  # samples along each side of a patch
 FLAT_SIDE = 5  # the same within the slices of a thin slab
 MAX_POINTS = 100_000
+ROUGH_POINTS = 25_000  # at the levels that only bring the images close
 
 
 def patches(region: np.ndarray, grid: Grid, blur_mm: float, *, overlap: bool) -> np.ndarray:
@@ -22,5 +23,6 @@ def patches(region: np.ndarray, grid: Grid, blur_mm: float, *, overlap: bool) ->
     starts = [np.arange(room % stride // 2, room + 1, stride) for room, stride in rooms]
     corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 3)
     corners = corners[region[tuple((corners + extent // 2).T)]]
-    chosen = np.sort(np.random.default_rng(0).permutation(len(corners))[: MAX_POINTS // len(offsets)])
+    limit = MAX_POINTS if blur_mm < 0.9 * BLURS[-2] * grid.width_mm else ROUGH_POINTS
+    chosen = np.sort(np.random.default_rng(0).permutation(len(corners))[: limit // len(offsets)])
     return grid.positions(corners[chosen, None] + offsets)

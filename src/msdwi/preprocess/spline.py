@@ -120,6 +120,7 @@ class Blurred:
             if variances[axis] > 0.1:
                 volume = ndimage.gaussian_filter1d(volume, variances[axis] ** 0.5, axis, mode="nearest", truncate=3)
             volume = volume[(slice(None),) * axis + (slice(starts[axis], None, steps[axis]),)]
+        self.oversampling = float(np.sqrt(1 + 3 * variances.clip(0) / steps**2).prod())  # 1 for the spline's blur alone
         self._coefficients = _pad(volume)
         self._last = np.array(volume.shape) - 1
         self._thin = grid.thin

@@ -1,0 +1,52 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support.heads import STILL, simulated, volumes
+
+from msdwi.preprocess.mask import brain_mask
+from msdwi.series import Series
+
+SHADINGS = {  # each varies about tenfold over a brain
+    "none": lambda offsets, radius: np.ones_like(radius),
+    "core": lambda offsets, radius: 0.1 + np.exp(-((radius / 35) ** 2)),
+    "rim": lambda offsets, radius: 0.1 + (radius.clip(0, 80) / 80) ** 3,
+    "side": lambda offsets, radius: np.exp(offsets[..., 0] / 70),
+}
+
+
+def shaded(series, brain, name):
+    """With new noise, a tenth of the typical weighted signal."""
+    offsets = (np.moveaxis(np.indices(brain.shape), 0, -1) - np.argwhere(brain).mean(axis=0)) * series.voxel_mm
+    data = series.data * SHADINGS[name](offsets, np.linalg.norm(offsets, axis=-1))[..., None].astype(np.float32)
+    noise = np.random.default_rng(0).standard_normal((2, *data.shape), np.float32) * np.median(data[brain]) / 10
+    return replace(series, data=np.hypot(data + noise[0], noise[1]))
+
+
+@pytest.mark.parametrize("shading", SHADINGS)
+@pytest.mark.parametrize("chosen", [slice(None), slice(1)], ids=["series", "b0 alone"])
+def test_a_simulated_brain_is_found_under_any_shading(shading, chosen):
+    _, truth = simulated(bvalue=1000.0, **STILL)
+    mask = brain_mask(volumes(shaded(truth.series, truth.mask, shading), chosen))
+    assert mask[truth.tissue[..., :2].sum(axis=-1) > 0.5].mean() > 0.98
+    assert (mask & ~truth.mask).sum() < 0.1 * truth.mask.sum()
+
+
+@pytest.mark.parametrize("name", ["sagittal", "b1k_b2k"])
+def test_a_measured_brain_is_kept_under_any_shading(shared_data, name):
+    series = Series.load(shared_data / f"dwi/{name}.nii.gz")
+    plain = brain_mask(series)
+    if name == "sagittal":
+        assert 1.2e6 < plain.sum() * series.voxel_mm.prod() < 1.8e6  # an adult's brain and fluid, in mm³
+    for shading in ("core", "rim", "side"):
+        mask = brain_mask(shaded(series, plain, shading))
+        print(f"\n{name}, {shading}: {mask[plain].mean():.3f} kept, {(mask & ~plain).sum() / plain.sum():.3f} added")
+        assert mask[plain].mean() > 0.95
+        if (name, shading) != ("sagittal", "rim"):  # that makes the neck as bright as the base of the brain
+            assert (mask & ~plain).sum() < 0.05 * plain.sum()
+
+
+def test_the_mask_does_not_depend_on_units():
+    series, _ = simulated(bvalue=1000.0, **STILL)
+    mouse = replace(series, data=series.data * np.float32(2**-40), affine=series.affine * [1 / 16, 1 / 16, 1 / 16, 1])
+    np.testing.assert_array_equal(brain_mask(mouse), brain_mask(series))

@@ -1,0 +1,107 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from dipy.denoise.localpca import mppca
+from support.heads import STILL, simulated, volumes
+
+from msdwi.errors import InputError
+from msdwi.files import read_json
+from msdwi.layout import ScanPaths, beside
+from msdwi.preprocess import filters
+from msdwi.preprocess.stage import preprocess_stage
+from msdwi.series import Series, load_image
+from msdwi.settings.preprocess import PreprocessSettings
+
+
+def run(folder, series, sidecar, **settings):
+    paths = ScanPaths(folder, "sub-01")
+    series.save(paths.recon, sidecar)
+    preprocess_stage(paths, PreprocessSettings(**settings), 1)
+    return paths, read_json(beside(paths.preproc, ".json"))
+
+
+@pytest.fixture
+def slab():
+    series, _ = simulated(bvalue=1000.0, **STILL)
+    return replace(series, data=series.data[:, :, 6:8].copy())
+
+
+def test_the_files_hold_the_true_motion(tmp_path):
+    series, truth = simulated(bvalue=1000.0)
+    paths, sidecar = run(tmp_path, series, {"PhaseEncodingAxis": "j", "NumberShots": 4, "Warnings": ["Earlier."]})
+    assert (sidecar["NumberShots"], sidecar["Assumptions"]) == (4, [])
+    assert "Earlier." not in sidecar["Warnings"]
+    np.testing.assert_allclose(np.loadtxt(beside(paths.preproc, ".b"))[:, :3], truth.effective_gradients, atol=0.01)
+    motion = pd.read_csv(paths.motion, sep="\t")
+    centre = series.affine @ np.r_[(np.array(truth.mask.shape) - 1) / 2, 1]
+    shifts = (truth.rigid @ centre - centre)[:, :3]
+    np.testing.assert_allclose(motion[["trans_x", "trans_z"]], shifts[:, [0, 2]], atol=0.3)
+    np.testing.assert_allclose(motion["rot_z"], truth.rotations[:, 1, 0], atol=0.005)
+    assert paths.dropouts.read_text() == "volume\tslice\tsignal_ratio\tscore\n"
+    assert load_image(paths.mask)[0][truth.mask].mean() > 0.95
+
+
+def test_none_changes_nothing_but_still_lists_dropouts(tmp_path, slab):
+    slab.data[:, :, 1, 4] *= 0.3
+    paths, sidecar = run(tmp_path, slab, {}, correction="none")
+    np.testing.assert_array_equal(Series.load(paths.preproc).data, slab.data)
+    assert not pd.read_csv(paths.motion, sep="\t").any(axis=None)
+    assert pd.read_csv(paths.dropouts, sep="\t")[["volume", "slice"]].to_numpy().tolist() == [[4, 1]]
+    assert "1 of 34 slices" in sidecar["Warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("recorded", "chosen", "used", "assumed", "warned"),
+    [(None, None, "j", True, False), (None, "i", "i", False, False), ("j", "i", "j", False, True)],
+)
+def test_the_phase_axis_is_never_guessed_in_silence(tmp_path, slab, recorded, chosen, used, assumed, warned):
+    sidecar = run(tmp_path, slab, {"PhaseEncodingAxis": recorded} if recorded else {}, phase_encode_axis=chosen)[1]
+    assert sidecar["Preprocessing"]["PhaseEncodingAxis"] == used
+    assert any("anterior-posterior" in sentence for sentence in sidecar["Assumptions"]) == assumed
+    assert any("in plane only" in sentence for sentence in sidecar["Assumptions"])
+    assert bool(sidecar["Warnings"]) == warned
+
+
+def test_unusable_series_are_refused(tmp_path, slab):
+    with pytest.raises(InputError, match="no b=0"):
+        run(tmp_path, volumes(slab, slice(1, None)), {})
+    slab.data[3, 3, 0, 1] = np.nan
+    with pytest.raises(InputError, match="not finite"):
+        run(tmp_path, slab, {})
+
+
+def test_denoising_brings_a_slab_nearer_the_truth(tmp_path):
+    series, truth = simulated(bvalue=2000.0, **STILL)
+    part = np.s_[:, :, 6:8]
+    paths, sidecar = run(tmp_path, replace(series, data=series.data[part]), {}, correction="none", denoise=True)
+    before, after = (
+        np.std((data - truth.still[part])[truth.mask[part]])
+        for data in (series.data[part], Series.load(paths.preproc).data)
+    )
+    assert sidecar["Preprocessing"]["Denoising"]
+    assert after < 0.85 * before
+
+
+def test_denoising_in_chunks_equals_dipy_on_the_whole():
+    data = np.random.default_rng(0).normal(10, 1, (6, 7, filters.CHUNK_SLICES + 1, 12)).astype(np.float32)
+    np.testing.assert_allclose(filters.denoise(data, np.ones(data.shape[:3], bool)), mppca(data), rtol=1e-5)
+
+
+def test_too_few_volumes_are_not_denoised(tmp_path, slab):
+    sidecar = run(tmp_path, volumes(slab, slice(4)), {}, correction="none", denoise=True)[1]
+    assert not sidecar["Preprocessing"]["Denoising"]
+    assert "not denoised" in sidecar["Warnings"][0]
+
+
+@pytest.mark.parametrize(("partial_fourier", "left"), [(1.0, 0.4), (0.625, 1.0)])
+def test_gibbs_removal_flattens_a_box_and_minds_partial_fourier(tmp_path, partial_fourier, left):
+    frequencies = np.fft.fftfreq(48)
+    spectrum = np.outer(*2 * [24.6 * np.sinc(24.6 * frequencies)]) * (frequencies >= 0.5 - partial_fourier)
+    box = np.abs(np.fft.fftshift(np.fft.ifft2(spectrum))).astype(np.float32)[..., None, None]
+    series = Series(box, np.diag([4.0, 4, 4, 1]), np.zeros(1), np.zeros((1, 3)))
+    paths, sidecar = run(tmp_path, series, {"PartialFourier": partial_fourier}, gibbs=True)
+    before, after = (data[14:35, 14:35].std() for data in (box, Series.load(paths.preproc).data))
+    assert after < left * before
+    assert any("partial Fourier" in sentence for sentence in sidecar["Warnings"]) == (partial_fourier < 1)
