@@ -1,6 +1,8 @@
-"""The one exception that the command line shows without a traceback."""
+"""Errors that are shown without a traceback."""
 
+import errno
 from os import PathLike
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -12,3 +14,18 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         return f"{self.source}: {self.cause}"
+
+
+_ADVICE = {
+    errno.ENOSPC: "the disk is full; free some space and run the same command again",
+    errno.EDQUOT: "your disk quota is used up; free some space and run the same command again",
+}
+
+
+def describe_error(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory; run fewer jobs at once, or give this one more"
+    if isinstance(error, OSError) and error.errno:
+        path = Path(error.filename or ".").absolute()
+        return f"{path}: {_ADVICE.get(error.errno, str(error.strerror).lower())}"
+    return str(error)

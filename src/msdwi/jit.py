@@ -8,6 +8,7 @@ state of the kernels' source, and the first job to need a kernel compiles it whi
 import fcntl
 import hashlib
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -25,13 +26,22 @@ from numba.core.runtime import rtsys
 _OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
 
 
+def _kernel_sources(package: Path) -> list[bytes]:
+    """This file, the subpackage's modules that have kernels, and the modules of msdwi that those import."""
+    root, own = Path(__file__).parent, [path for path in package.glob("*.py") if b"msdwi.jit" in path.read_bytes()]
+    names = {
+        name for path in own for name in re.findall(r"^from msdwi\.([\w.]+) import", path.read_text("utf-8"), re.M)
+    }
+    imported = [root / f"{name.replace('.', '/')}.py" for name in names]
+    return [path.read_bytes() for path in sorted({Path(__file__), *own, *imported}) if path.is_file()]
+
+
 @cache
 def _cache_folder(package: Path) -> Path | None:
     """A writable folder for the kernels of one subpackage, or None if there is none to be had."""
     identity = hashlib.sha256(f"{sys.version}{numba.__version__}{binding.get_host_cpu_features().flatten()}".encode())
-    for source in sorted([Path(__file__), *package.glob("*.py")]):
-        if b"msdwi.jit" in (code := source.read_bytes()) or b"numba" in code:
-            identity.update(code)
+    for code in _kernel_sources(package):
+        identity.update(code)
     user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 - Path's raises with no home
     fallback = Path(tempfile.gettempdir(), f"msdwi-{os.getuid()}")
     for root in (Path(os.environ.get("NUMBA_CACHE_DIR") or user, "msdwi"), fallback):

@@ -13,7 +13,9 @@ FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False)
-class _Arrays:
+class Arrays:
+    """Named arrays in one versioned file."""
+
     def save(self, path: Path) -> None:
         with atomic(path) as scratch:
             np.savez(scratch, format_version=FORMAT_VERSION, **vars(self))
@@ -27,7 +29,7 @@ class _Arrays:
 
 
 @dataclass(frozen=True, eq=False)
-class Preview(_Arrays):
+class Preview(Arrays):
     """One weighted volume of one slice, on the output grid."""
 
     index: np.ndarray  # (slice, volume)
@@ -38,7 +40,7 @@ class Preview(_Arrays):
 
 
 @dataclass(frozen=True, eq=False)
-class SliceResult(_Arrays):
+class SliceResult(Arrays):
     magnitude: np.ndarray  # (volume, y, x), averages combined, on the output grid
     residual: np.ndarray  # (volume,), data residual over the noise; the worst average
     converged: np.ndarray  # (volume,)

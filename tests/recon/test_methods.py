@@ -54,6 +54,12 @@ def test_conjugate_symmetry_recovers_what_partial_fourier_left_out(mirrored):
     assert error(without, truth, missing) > 0.7
 
 
+def test_without_conjugate_symmetry_few_rows_past_the_centre_are_not_filled_with_noise():
+    case = make_slice((64, 48), shots=4, coils=12, fraction=0.62, snr=20)
+    fast, lifted = (error(image_of(case, name), case.image, case.inside) for name in ("irls", "lifted"))
+    assert fast < 1.1 * lifted
+
+
 @pytest.mark.parametrize(
     "sampling",
     [

@@ -13,8 +13,7 @@ from pathlib import Path
 from snakemake.utils import min_version
 
 from msdwi import __version__ as VERSION
-from msdwi.cli.console import describe_error
-from msdwi.errors import InputError
+from msdwi.errors import InputError, describe_error
 from msdwi.gradients.shells import is_b0
 from msdwi.layout import COMPARISON_MAPS, QBALL_MAPS, TENSOR_MAPS, ScanPaths, beside
 from msdwi.scan import Description
@@ -135,9 +134,19 @@ def minutes(stage=None):
     return lambda wildcards, attempt: (need(stage, wildcards) if stage else resources.SMALL).runtime(attempt)
 
 
-# Not a parameter: a new fit setting or target must not outdate the description, and with it the reconstruction.
-TARGETS = set(workflow.dag_settings.targets if workflow.dag_settings else [])
-FIT_CHECK = options(will_fit=True, fit=CONFIG.fit) if not TARGETS or "all" in TARGETS else ""
+class FitCheck:
+    """Options that refuse a table which cannot be fitted, if the targets include fits.
+
+    They are no parameter, since a new fit setting or target must not outdate the description, and the targets are
+    known only once the command is formatted.
+    """
+
+    def __str__(self):
+        targets = set(workflow.dag_settings.targets) or {"all"}
+        return options(will_fit=True, fit=CONFIG.fit) if targets & {"all", "figures"} else ""
+
+
+FIT_CHECK = FitCheck()
 
 
 def inspect_options(wildcards):
@@ -150,8 +159,7 @@ def scans_that(are_nifti):
 
 
 RECONSTRUCTION = options(settings=CONFIG.reconstruct)
-# Not a parameter: it changes no result.
-KEEP_KSPACE = options(keep_kspace=CONFIG.keep_kspace or "figures" in TARGETS)
+KSPACE = directory(SCAN.kspace) if CONFIG.keep_kspace else temp(directory(SCAN.kspace))
 
 
 def first_volume(wildcards, b0):
@@ -173,7 +181,7 @@ def fitted(paths):
 
 COMPARED = [
     *series(SCAN.aligned),
-    *map(SCAN.aligned_map, ("fa", "md", "v1", "odf", "peaks")),
+    *with_sidecars(map(SCAN.aligned_map, ("fa", "md", "v1", "odf", "peaks"))),
     *map(SCAN.comparison_map, COMPARISON_MAPS),
     *with_sidecars([SCAN.comparison]),
 ]

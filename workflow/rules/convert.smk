@@ -9,6 +9,7 @@ checkpoint inspect:
         SCAN.description,
     log:
         SCAN.log("inspect"),
+    localrule: True
     resources:
         mem_mb=memory(),
         runtime=minutes(),
@@ -25,7 +26,7 @@ rule convert:
         made_here,
         inspected,
     output:
-        directory(SCAN.kspace),
+        KSPACE,
         SCAN.conversion,
     log:
         SCAN.log("convert"),

@@ -86,7 +86,7 @@ rule assemble:
         options=lambda wildcards: RECONSTRUCTION,
         stamp=VERSION,
     shell:
-        "{STAGE} assemble --scan {wildcards.scan} {params.options} {KEEP_KSPACE} --log {log:q}"
+        "{STAGE} assemble --scan {wildcards.scan} {params.options} --log {log:q}"
 
 
 rule clean:

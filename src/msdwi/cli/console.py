@@ -1,22 +1,7 @@
 """Messages, to the console and to a job's log."""
 
-import errno
 import logging
 from pathlib import Path
-
-_ADVICE = {
-    errno.ENOSPC: "the disk is full; free some space and run the same command again",
-    errno.EDQUOT: "your disk quota is used up; free some space and run the same command again",
-}
-
-
-def describe_error(error: Exception) -> str:
-    if isinstance(error, MemoryError):
-        return "out of memory; run fewer jobs at once, or give this one more"
-    if isinstance(error, OSError) and error.errno:
-        path = Path(error.filename or ".").absolute()
-        return f"{path}: {_ADVICE.get(error.errno, str(error.strerror).lower())}"
-    return str(error)
 
 
 class _Console(logging.Formatter):

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from msdwi import __version__
-from msdwi.cli.console import describe_error, start_logging
+from msdwi.cli.console import start_logging
 from msdwi.cli.stage import STAGES, run_stage
-from msdwi.errors import InputError
+from msdwi.errors import InputError, describe_error
 
 _START = """\
 start here:

@@ -1,6 +1,7 @@
 """`msdwi run`: start the workflow from any folder."""
 
 import argparse
+import logging
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -63,6 +64,14 @@ def _cluster_arguments(given: argparse.Namespace) -> list[str]:
     return words + (["--cluster-generic-submit-cmd", given.submit] if given.submit else [])
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """Local jobs report their own progress and errors; Snakemake's account of the same would bury them."""
+    text = str(record.msg)
+    if record.levelno <= logging.INFO:
+        return text.startswith("Nothing to be done")
+    return "returned non-zero exit status 1." not in text
+
+
 def run(given: argparse.Namespace, extra: list[str]) -> int:
     from snakemake.cli import main as snakemake
 
@@ -70,7 +79,8 @@ def run(given: argparse.Namespace, extra: list[str]) -> int:
     if given.cores or not given.profile:
         words += ["--cores", str(given.cores or "all")]
     if not given.profile and not any(word.startswith("-") for word in extra):
-        words += ["--quiet", "rules", "progress", "host"]  # the jobs speak for themselves
+        words += ["--quiet", "rules", "progress", "host"]
+        logging.getLogger("snakemake.logging").addFilter(_is_news)
     if claim(plan.results):  # then any lock of Snakemake's is one that a killed run left
         words.append("--nolock")
     plan.save(plan.results / PLAN_FILE)

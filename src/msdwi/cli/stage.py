@@ -19,8 +19,8 @@ from pathlib import Path
 from typing import Any, get_args, get_origin
 
 from msdwi import figures
-from msdwi.cli.console import describe_error, start_logging
-from msdwi.errors import InputError
+from msdwi.cli.console import start_logging
+from msdwi.errors import InputError, describe_error
 from msdwi.layout import ScanPaths
 from msdwi.settings.base import build
 from msdwi.study.lock import join

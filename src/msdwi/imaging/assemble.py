@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from msdwi.files import remove, write_text
+from msdwi.files import write_text
 from msdwi.layout import ScanPaths
 from msdwi.raw.store import Store
 from msdwi.scan import Description
@@ -77,7 +77,7 @@ def solver_warnings(store: Store, residual: np.ndarray, converged: np.ndarray) -
     return warnings
 
 
-def assemble_stage(paths: ScanPaths, settings: ReconstructSettings, keep_kspace: bool = True) -> None:
+def assemble_stage(paths: ScanPaths, settings: ReconstructSettings) -> None:
     """Stack the slices, and write them with the scanner's affine and the gradient table."""
     store, description = Store.from_manifest(paths.conversion), Description.load(paths.description)
     scan, (slices, volumes) = store.scan, (store.scan.shape[2], store.scan.volumes)
@@ -100,5 +100,3 @@ def assemble_stage(paths: ScanPaths, settings: ReconstructSettings, keep_kspace:
     rows = (f"{k}\t{v}\t{residual[k, v]:.3f}\t{converged[k, v]:d}\n" for k, v in np.ndindex(slices, volumes))
     write_text(paths.residuals, "slice\tvolume\tresidual\tconverged\n" + "".join(rows))
     Series(data, scan.affine, description.bvals[:volumes], description.gradients[:volumes]).save(paths.recon, sidecar)
-    if not keep_kspace:
-        remove(paths.kspace)

@@ -9,6 +9,8 @@ from msdwi.recon.encoding import Encoding
 from msdwi.recon.maps import normalised
 from msdwi.recon.problem import Problem
 
+LEAST_REACH = 6  # rows to either side of the centre
+
 
 def _local_mean(coarse: int, fine: int) -> np.ndarray:
     """(coarse, fine) triangular weights, one coarse pixel to either side."""
@@ -16,10 +18,18 @@ def _local_mean(coarse: int, fine: int) -> np.ndarray:
     return np.clip(1 - abs(distance) * coarse, 0, None).astype(np.float32)
 
 
-def coarsen(problem: Problem, size: int) -> Problem:
-    """Keep at most `size` × `size` central samples."""
+def coarsen(problem: Problem, size: int, conjugate_symmetry: bool) -> Problem:
+    """Keep at most `size` × `size` central samples.
+
+    Without conjugate symmetry nothing determines the rows that partial Fourier left out. The many coarse steps would
+    fill them with amplified noise, so the grid stops where they begin.
+    """
     encoding, lines = problem.encoding, problem.lines
     (ny, nx), (rows, columns) = encoding.shape, np.minimum(encoding.shape, size).tolist()
+    if not conjugate_symmetry:
+        ky = np.flatnonzero(encoding.sampling.any(0))
+        reach = min(ny // 2 - ky[0], ky[-1] + 1 - ny // 2)
+        rows = min(rows, 2 * max(int(reach), LEAST_REACH))
     maps = normalised(_local_mean(rows, ny) @ (encoding.maps @ _local_mean(columns, nx).T))
     middle = Lines(lines.data, lines.rows[centre(ny, rows)], lines.first_kx + centre(nx, columns).start)
     return Problem(Encoding(maps, encoding.sampling[:, centre(ny, rows)]), middle, problem.noise)

@@ -61,7 +61,7 @@ def iterate(
             epsilon = schedule.epsilon(mean_eigenvalue, level[batch], step if plan.annealed else np.inf)
             annealing[batch] = epsilon > schedule.EPSILON_FLOOR * level[batch]
             weights = reweight(gram, epsilon, p)
-            strength = schedule.strength(plan.weight, level[batch], plan.filter_size, p)
+            strength = schedule.strength(plan.weight, level[batch], plan.filter_size, p, conjugate_symmetry)
             np.multiply(filters.penalty(weights), strength, out=penalty[batch], where=~finished[batch])
         tolerance = np.where(finished, np.inf, plan.cg_tolerance * level)
         penalties = {batch: penalty[batch] for batch in active}
@@ -75,7 +75,7 @@ def iterate(
 
 def irls(problem: Problem, settings: ReconstructSettings) -> Solution:
     symmetric = settings.method.endswith("-cs")
-    coarse = coarsen(problem, COARSE_SIZE)
+    coarse = coarsen(problem, COARSE_SIZE, symmetric)
     images, _ = solve_shots(coarse, 1.0, COARSE.cg_iterations)
     plan = replace(COARSE, filter_size=min(COARSE.filter_size, settings.filter_size))
     _, settled, _ = iterate(coarse, images, plan, symmetric, 0.0)  # only a start, so as the default p finds it best

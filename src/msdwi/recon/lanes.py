@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from msdwi.jit import inline
 
@@ -22,6 +22,7 @@ LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _CONTRACT = ("contract",)  # allows fused multiply-add, and no reordering
 
+intrinsic: Callable[..., Any] = extending.intrinsic  # its functions are called without their first parameter
 Lanes = Any  # for annotations: a value of the type below, which exists only in compiled code
 
 

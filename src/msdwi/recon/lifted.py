@@ -30,7 +30,7 @@ def lifted_irls(problem: Problem, settings: ReconstructSettings) -> Solution:
             values /= encoding.support.size
             level = schedule.noise_level(values.mean(), len(values))
             gains = (values + schedule.epsilon(values.mean(), level, step)) ** (settings.p / 2 - 1)
-            strength = schedule.strength(settings.weight, level, settings.filter_size, settings.p)
+            strength = schedule.strength(settings.weight, level, lifting.size, settings.p, lifting.conjugate_symmetry)
             weights = (vectors * (strength * gains) @ vectors.conj().T).astype(np.complex64)
             steps = settings.cg_iterations or CG_ITERATIONS
             before, shots = shots, conjugate_gradients(partial(operator, weights), adjoint, shots, steps)

@@ -19,6 +19,8 @@ def epsilon(mean_eigenvalue: np.ndarray, level: np.ndarray, step: float) -> np.n
     return np.maximum(EPSILON_FLOOR * level, EPSILON_START * EPSILON_DECAY**step * mean_eigenvalue)
 
 
-def strength(weight: float, level: np.ndarray, filter_size: int, p: float) -> np.ndarray:
-    """λ."""
-    return WEIGHT * NUCLEAR_SHARE**p * weight / filter_size**2 * level ** (1 - p / 2)
+def strength(weight: float, level: np.ndarray, filter_size: int, p: float, conjugate_symmetry: bool) -> np.ndarray:
+    """λ. Without conjugate symmetry H has half the blocks, so each must count for more."""
+    return (
+        (1 if conjugate_symmetry else 1.5) * WEIGHT * NUCLEAR_SHARE**p * weight / filter_size**2 * level ** (1 - p / 2)
+    )

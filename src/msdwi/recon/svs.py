@@ -27,9 +27,8 @@ def svs(problem: Problem, settings: ReconstructSettings) -> Solution:
         shots, lifted = adjoint, lifting.forward(adjoint)
         multiplier, mean_square = np.zeros_like(lifted), np.linalg.norm(lifted) ** 2 / len(lifted)
         level = schedule.noise_level(mean_square / encoding.support.size, len(lifted))
-        strength = (
-            2 * np.sqrt(encoding.support.size) * schedule.strength(settings.weight, level, settings.filter_size, 1)
-        )
+        strength = schedule.strength(settings.weight, level, lifting.size, 1, lifting.conjugate_symmetry)
+        strength *= 2 * np.sqrt(encoding.support.size)
         threshold = THRESHOLD * float(np.sqrt(mean_square))
         beta = float(strength / (2 * threshold))
         for _ in range(settings.iterations or ITERATIONS):

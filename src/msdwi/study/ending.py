@@ -1,14 +1,18 @@
 """What a run says and tidies when it ends. Paths are relative to the results folder, the current one."""
 
+import errno
 import re
+import shutil
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
+from msdwi.errors import describe_error
 from msdwi.files import remove
 from msdwi.study.plan import Plan
 
 MOST_LINES = 20
+FULL_BYTES = 1 << 20
 
 
 def logged(level: str, since: float) -> list[str]:
@@ -50,11 +54,17 @@ def _outputs(plan: Plan) -> list[str]:
     return lines + ([f"and likewise for {len(plan.scans) - 1} more scans"] if lines and len(plan.scans) > 1 else [])
 
 
+def _causes(plan: Plan, since: float) -> list[str]:
+    causes = logged("ERROR", since)
+    if shutil.disk_usage(".").free < FULL_BYTES:  # then the jobs could not write their logs either
+        causes.append(describe_error(OSError(errno.ENOSPC, "", plan.results)))
+    return causes or ["A job ended without a message: it ran out of memory or time, was killed, or met a damaged file."]
+
+
 def closing_words(plan: Plan, since: float, *, failed: bool) -> str:
     sections = {"Warnings": logged("WARNING", since) + _outdated(plan)}
     if failed:
-        silent = ["A job ended without a message. If it was killed, it may have run out of memory or time."]
-        sections[f"Failed (the logs are in {plan.results / 'logs'})"] = logged("ERROR", since) or silent
+        sections[f"Failed (the logs are in {plan.results / 'logs'})"] = _causes(plan, since)
     else:
         sections["Outputs"] = _outputs(plan)
     return "\n".join(f"\n{title}:\n  " + "\n  ".join(lines) for title, lines in sections.items() if lines)
