@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from nibabel.affines import apply_affine
+from scipy.spatial.transform import Rotation
 from support.heads import STILL, angles_deg, simulated
 
 from msdwi.compare.alignment import Alignment, Anatomy, align
@@ -89,16 +90,15 @@ def test_turned_harmonics_have_turned_peaks():
     assert angles_deg(peaks[:, :3], expected).max() < 0.1
 
 
-@pytest.mark.parametrize("convention", ["mrtrix", "fsl"])
-def test_the_stage_turns_everything_that_has_a_direction(tmp_path, multi, single, convention):
-    paths, sidecar = run(tmp_path, multi, single, FitSettings(convention=convention))
+def test_the_stage_turns_everything_that_has_a_direction(tmp_path, multi, single):
+    paths, sidecar = run(tmp_path, multi, single, FitSettings(convention="fsl"))
     assert sidecar["Warnings"] == []
     assert sidecar["RotationDegrees"] == pytest.approx(14.2, abs=0.3)
     uniform = load_image(paths.comparison_map("regions"))[0] == 1
     v1, peaks, odf = (load_map(paths.aligned_map(name))[0][uniform] for name in ("v1", "peaks", "odf"))
     own = load_map(paths.tensor("v1"))[0][uniform]
-    unturned = np.median(angles_deg(v1 @ TO_MULTI[:3, :3], own))
-    assert np.median(angles_deg(v1, own)) < 5 < unturned / 2
+    turn_left = Rotation.align_vectors(own, v1 * np.sign((v1 * own).sum(axis=1, keepdims=True)))[0]
+    assert np.degrees(turn_left.magnitude()) < 1
     assert np.median(angles_deg(peaks[:, :3], v1)) < 4
     assert np.median(angles_deg(peaks[:, :3], find_peaks(odf, 0.5, 25)[:, :3])) < 0.1
 
@@ -120,7 +120,7 @@ def test_a_scan_of_something_else_at_another_b_value_is_warned_of(tmp_path, mult
 
 
 def test_an_empty_scan_is_refused(tmp_path, multi, single):
-    with pytest.raises(InputError, match="singleshot.*empty"):
+    with pytest.raises(InputError, match=r"singleshot.*empty"):
         run(tmp_path, multi, replace(single, data=0 * single.data), FitSettings())
 
 

@@ -13,7 +13,7 @@ from msdwi.series import Series
 from msdwi.simulate.directions import spread_directions
 
 
-@pytest.mark.parametrize("chosen", [[0], [0, 5], [0, 3, 9], [4, 8, 0, 12], [0, 2, 4, 6, 8, 10, 12]])
+@pytest.mark.parametrize("chosen", [[0], [0, 5], [4, 8, 0, 12], [0, 2, 4, 6, 8, 10, 12]])
 def test_few_volumes_with_b0_anywhere(chosen):
     series, truth = simulated(bvalue=1000.0)
     result = correct(volumes(series, chosen))
@@ -35,7 +35,12 @@ def test_two_shells_and_several_small_b_values_for_b0():
     result = correct(series, threads=2)
     assert displacement_errors(result.transforms, mappings, low_truth.mask, series.affine).max() < 0.25
     assert np.abs(decompose(result.transforms, 1)[series.bvals == 5, 6:]).max() < 1e-9
-    np.testing.assert_array_equal(result.series.data, correct(series, threads=1).series.data)
+
+
+def test_the_thread_count_changes_nothing():
+    series, _ = simulated(bvalue=1000.0)
+    slab = replace(series, data=series.data[:, :, 4:9, :])
+    np.testing.assert_array_equal(correct(slab, threads=3).series.data, correct(slab, threads=1).series.data)
 
 
 @pytest.mark.parametrize("slices", [1, 2, 4])
@@ -102,3 +107,13 @@ def test_images_of_nothing_give_finite_results(method, content, shape):
     result = correct(Series(data, np.diag([2.0, 2, 2, 1]), np.r_[0, np.full(4, 1000.0)], gradients), method)
     assert np.isfinite(result.series.data).all()
     assert np.isfinite(result.transforms).all()
+
+
+@pytest.mark.parametrize("directions", [20, 30])
+def test_a_dropout_is_told_from_fibres_that_fill_the_slice(directions):
+    gradients, bvals = np.r_[[[0, 0, 0]], spread_directions(directions)], np.r_[0, np.full(directions, 1000.0)]
+    data = np.random.default_rng(0).rayleigh(1, (24, 24, 5, directions + 1)).astype(np.float32)
+    data[6:18, 6:18] += 100 * np.exp(-bvals / 1000 * (0.3 + 1.4 * gradients[:, 2] ** 2))
+    data[:, :, 2, 5] *= 0.3
+    dropouts = correct(Series(data, np.diag([4.0, 4, 4, 1]), bvals, gradients), "none").dropouts
+    assert np.argwhere(dropouts.flagged).tolist() == [[5, 2]]

@@ -18,7 +18,7 @@ MIN_SCATTER = 0.01
 MIN_VOLUMES = 3  # with fewer in a shell, there is no telling which one is wrong
 MIN_AREA = 0.1  # of the largest slice's brain
 MATRIX = 48  # slices are averaged down to about this many pixels across
-PASSES = 3
+PASSES = 4
 MIN_RESTORABLE = 0.25  # a slice with less of its signal is mostly noise
 
 
@@ -89,7 +89,7 @@ def _search_shell(
     for done in range(PASSES):
         predicted = move(expected, inverses)
         found = _judge(measured, (weights * predicted).sum(axis=(1, 2)), area > MIN_AREA * area.max())
-        before, suspects = suspects, found.ratio < MAX_RATIO
+        before, suspects = suspects, (found.ratio < MAX_RATIO) & (found.score > MIN_SCORE / 2)
         if done and np.array_equal(before, suspects):
             break
         changed = (before | suspects).any(axis=1)

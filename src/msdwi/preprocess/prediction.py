@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 BAND_SIZES = (5, 9)  # the spherical harmonics of orders 2 and 4; whatever is finer is mostly noise
-TYPICAL_VARIANCES = (10.0, 1.5, 1.0)  # of the three bands, for a signal summed over a slice
+TYPICAL_VARIANCES = (40.0, 1.5, 1.0)  # of the three bands, for a signal summed over a slice
 
 
 def angular_bands(gradients: np.ndarray) -> list[np.ndarray]:
