@@ -43,7 +43,7 @@ class Role:
     scan: str = setting("", "Its name.")
     source: str = setting("", "Its raw file, beside which a simulated scan has its truth.")
     compared: bool = setting(False, "Whether it has a single-shot scan.")
-    zooms: Zooms | None = setting(None, "As in the `figures` section.")  # noqa: RUF009
+    zooms: Zooms | None = setting(None, "As in the `figures` section.")
 
     @property
     def paths(self) -> ScanPaths:

@@ -9,11 +9,12 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
+from matplotlib.patheffects import withStroke
 
 from msdwi.files import atomic
 from msdwi.report.views import OUTLINE, Box, View, scale_bar
 
-PAGE_IN = 7.2  # two columns of a journal
+PAGE_IN, TALLEST_IN = 7.2, 8.0  # a journal's two columns, and the most that the panels take of its height
 LEFT_IN, RIGHT_IN, TOP_IN, GAP_IN = 0.2, 0.5, 0.48, 0.025
 WIDEST_IN = 2.0  # of a panel
 CAPTION_PT, CHARACTERS_AN_INCH, LINE_IN = 6.5, 20.5, 0.115
@@ -32,12 +33,14 @@ class Plate:
 
     def __init__(self, title: str, headings: list[str], shapes: list[float], caption: str, simulated: bool) -> None:
         self.panel_in = min((PAGE_IN - LEFT_IN - RIGHT_IN) / len(headings) - GAP_IN, WIDEST_IN)
+        self.panel_in = min(self.panel_in, TALLEST_IN / sum(shapes))
         self.right_in = LEFT_IN + len(headings) * (self.panel_in + GAP_IN)
         self.heights_in = self.panel_in * np.array(shapes)
-        width_in = max(self.right_in + RIGHT_IN, 0.65 * PAGE_IN)
+        width_in = max(self.right_in + RIGHT_IN, 0.7 * PAGE_IN)
         lines = textwrap.wrap(caption, int((width_in - LEFT_IN) * CHARACTERS_AN_INCH))
         self.tops_in = np.cumsum(self.heights_in[::-1] + GAP_IN)[::-1] + LINE_IN * (len(lines) + 1)
         height_in = self.tops_in[0] + TOP_IN
+        self._whole: Box | None = None  # the first panel's box
         self.figure = Figure((width_in, height_in), facecolor="white")
         self._text(LEFT_IN, height_in - 0.16, title, size=9, weight="bold", va="center")
         if simulated:
@@ -58,13 +61,16 @@ class Plate:
         return self.figure.add_axes((left, bottom, width, height))
 
     def panel(self, row: int, column: int, view: View, plane: np.ndarray, box: Box, **style: Any) -> Axes:
-        """Draw a slice (i, j, ...). The first column gets orientation marks and a scale bar."""
+        """Draw a slice (i, j, ...). The first column gets a scale bar and, unless zoomed in, orientation marks."""
         height_in = self.heights_in[row]
         ax = self._axes(self._left_in(column), self.tops_in[row] - height_in, self.panel_in, height_in)
         view.show(ax, view.orient(plane), box, **style)
+        self._whole = self._whole or box
         if column == 0:
-            view.mark(ax, size=6)
             scale_bar(ax, size=5.5)
+            ax.lines[-1].set_path_effects([withStroke(linewidth=3.2, foreground="black", capstyle="projecting")])
+            if box == self._whole:
+                view.mark(ax, size=6)
         return ax
 
     def label(self, row: int, text: str) -> None:

@@ -40,7 +40,7 @@ class Fibres:
 
 
 def in_plane_of(view: View, series: Series, mask: np.ndarray) -> tuple[Series, np.ndarray]:
-    """A series' nearest voxels on a grid of about their size that covers a slice, and the slice's `mask` (i, j) there."""
+    """A series' nearest voxels, on a grid of about their size over a slice; and the slice's `mask` (i, j) there."""
     fine_mm = np.linalg.norm(view.affine[:3, :2], axis=0)
     shape = np.rint(np.multiply(view.shape[:2], fine_mm) / series.voxel_mm.min()).astype(int).clip(1)
     step = np.divide(view.shape[:2], shape)

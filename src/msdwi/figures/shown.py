@@ -100,7 +100,7 @@ class Shown:
 
     @property
     def kind(self) -> str:
-        return "simulated" if self.simulated else "measured"
+        return "simulated" if self.simulated else "given"
 
     @cached_property
     def tissue(self) -> np.ndarray:

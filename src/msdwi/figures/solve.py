@@ -1,5 +1,6 @@
 """One method on a few volumes of one slice. Every method gets the same k-space, coil maps and noise level."""
 
+import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,14 +14,15 @@ from msdwi.recon.batch import Lines
 from msdwi.recon.noise import estimate_noise
 from msdwi.scan import Description
 from msdwi.settings.reconstruct import ReconstructSettings
-from msdwi.slices import _Arrays
+from msdwi.slices import Arrays
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class Solved(_Arrays):
+class Solved(Arrays):
     magnitude: np.ndarray  # (volume, y, x), averages combined
     shots: np.ndarray  # complex (shot, y, x) of the first weighted volume's first average; empty if there is none
-    converged: np.ndarray  # (volume,)
 
 
 def _with_noise(store: Store, index: int) -> Store:
@@ -37,6 +39,8 @@ def solve_stage(paths: ScanPaths, index: int, volumes: list[int], settings: Reco
     store = _with_noise(Store.open(paths.kspace), index)
     result = reconstruct_stored(store, store.lines(index)[volumes], load_maps(paths, index), settings)
     combined = combine_averages(store, result)
+    if unsettled := np.compress(~combined.converged, volumes).tolist():
+        log.warning("%s did not converge in slice %d, volumes %s.", settings.method, index, unsettled)
     first = np.flatnonzero(~is_b0(Description.load(paths.description).bvals[volumes]))[:1] * store.scan.averages
     shots = result.shots[first][:, store.scan.sampling.any(1), output_rows(store)]
-    Solved(combined.magnitude, shots.reshape(-1, *shots.shape[2:]), combined.converged).save(output)
+    Solved(combined.magnitude, shots.reshape(-1, *shots.shape[2:])).save(output)

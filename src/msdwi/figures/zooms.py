@@ -12,7 +12,8 @@ from msdwi.report.views import Box, View
 Zoom = tuple[int, int, int]
 Subject = Literal["detail", "fold", "bundle"]
 LEAST_WIDTH = 6  # voxels
-WHITE_FA = 0.25
+SULCUS_MD = 1.3  # times the slice's median
+SULCUS_DEPTH = (0.04, 0.17)  # below the brain's outline, over the root of its area
 
 
 def _interest(shown: Shown, subject: Subject) -> np.ndarray:
@@ -25,9 +26,13 @@ def _interest(shown: Shown, subject: Subject) -> np.ndarray:
     colour = ndimage.gaussian_filter(fa[..., None] * abs(v1), (0.7, 0.7, 0))
     if subject == "detail":
         return np.linalg.norm(np.gradient(colour, axis=1), axis=-1)  # along the axis that partial Fourier blurs
-    white = np.linalg.norm(colour, axis=-1) > WHITE_FA
-    depth = ndimage.distance_transform_edt(np.pad(ndimage.binary_fill_holes(mask), 1))[1:-1, 1:-1]
-    return (white & ~ndimage.binary_erosion(white)) * in_plane * (depth < 0.4 * depth.max())
+    brain = ndimage.binary_fill_holes(mask)
+    depth = ndimage.distance_transform_edt(np.pad(brain, 1))[1:-1, 1:-1] / np.sqrt(brain.sum())
+    axes = v1[..., :, None] * v1[..., None, :] * (fa > 0)[..., None, None]
+    turning = 1 - np.linalg.norm(ndimage.gaussian_filter(axes, (2, 2, 0, 0)), axis=(2, 3))
+    md = shown.cut(shown.paths.tensor("md"))[:, :, 0]
+    sulci = (md > SULCUS_MD * np.median(md[mask])) & (depth > SULCUS_DEPTH[0]) & (depth < SULCUS_DEPTH[1])
+    return ndimage.binary_dilation(sulci, iterations=3) * (fa > 0) * turning * in_plane
 
 
 def strongest(interest: np.ndarray, width: int, taken: list[Zoom]) -> Zoom:

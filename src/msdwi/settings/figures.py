@@ -34,12 +34,12 @@ class FigureSettings:
         uniqueItems=True,
     )
     slice_7t: int | None = setting(None, "The slice of Figures 7 to 9. Unset, it is chosen from the data.", minimum=0)
-    zooms_3t: Zooms | None = setting(  # noqa: RUF009 - tuples are immutable
+    zooms_3t: Zooms | None = setting(
         None,
         "Zoom boxes, each [i, j, width]: the central voxel and the side in voxels. Unset, chosen from the data.",
         **_ZOOMS,
     )
-    zooms_7t: Zooms | None = setting(None, "The same for Figures 7 to 9.", **_ZOOMS)  # noqa: RUF009
+    zooms_7t: Zooms | None = setting(None, "The same for Figures 7 to 9.", **_ZOOMS)
     shape_3t: tuple[int, int, int] = setting(
         (100, 128, 11),
         "With no scan sheet: the simulated 3 T scan's read, phase and slice counts. The phase axis spans 210 mm, "

@@ -1,0 +1,136 @@
+"""The target from a raw file to figures, and its stages on what that run stored."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+from support.runs import ROOT, SNAKEMAKE, call
+
+from msdwi.errors import InputError
+from msdwi.figures import scores
+from msdwi.figures.cast import FIGURES
+from msdwi.figures.claims import claims_stage
+from msdwi.figures.drawing import draw, draw_stage
+from msdwi.figures.resolution import Resolutions, direction_difference
+from msdwi.figures.selection import Selection, select_stage
+from msdwi.figures.shown import TRUTH, Shown
+from msdwi.figures.solve import Solved, solve_stage
+from msdwi.series import Series
+from msdwi.settings.fit import FitSettings
+from msdwi.settings.reconstruct import ReconstructSettings
+
+FIT, TABLE = FitSettings(), Path("figures/table1.tsv")
+
+
+def read(path):
+    return pd.read_csv(path, sep="\t")
+
+
+def words(plate):
+    return " ".join(" ".join(text.get_text().split()) for text in plate.figure.texts)
+
+
+def measured(role, field="3t"):
+    """The same scan as a scanner would give it: with no truth and no single-shot scan."""
+    return replace(role, field=field, source="elsewhere/scan.h5", compared=False)
+
+
+@pytest.mark.parametrize("figure", FIGURES)
+def test_each_figure_is_written_twice_and_is_not_blank(role, figure):
+    picture = imread(f"figures/{figure}.png")[..., :3]
+    assert picture.shape[1] >= 1400
+    assert ((picture > 0.1) & (picture < 0.9)).mean() > 0.05
+    assert Path(f"figures/{figure}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_table_times_every_method(role):
+    table = read(TABLE).set_index("setting")
+    assert set(table.index) == {"svs", "svs-cs", "lifted", "lifted-cs", "irls", "irls-cs", "muse"}
+    assert (table.seconds > 0).all()
+    assert table.image_error.between(0.01, 0.3).all()
+    assert table.paper_seconds.isna().all()  # the paper timed no 24 × 24 image
+
+
+def test_every_item_has_a_tested_claim(role):
+    claims = read("figures/claims.tsv")
+    assert set(claims[claims.held != "not tested"].item) == {*FIGURES, "table1"}
+    ratios = claims.dropna(subset=["value", "denominator"])
+    np.testing.assert_allclose(ratios.value, ratios.numerator / ratios.denominator, rtol=2e-3)
+
+
+def test_slow_methods_ran_only_on_the_slice_shown(role):
+    assert {path.name.split("_")[1] for path in role.paths.work("figures").glob("svs*")} == {"1"}
+
+
+def test_the_figures_images_are_the_workflows_and_near_the_truth(role):
+    shown = Shown(role, FIT)
+    np.testing.assert_array_equal(shown["irls-cs"].acquired, Series.load(role.paths.recon).data[:, :, [1], 1:])
+    images, truth = shown["irls-cs"].acquired[shown.mask], shown[TRUTH].acquired[shown.mask]
+    assert images.sum() / truth.sum() == pytest.approx(1, abs=0.03)
+    assert scores.image_error(shown, "irls-cs") < 0.12
+    assert scores.angular_error(shown, "irls-cs") < 10
+
+
+def test_both_scans_directions_are_near_the_truths(role):
+    scans = Resolutions(Shown(replace(role, field="7t"), FIT))
+    for fibres in (scans.multi_shot, scans.resampled):
+        assert np.nanmedian(direction_difference(fibres, scans.true)[scans.true.fa > 0.45]) < 15
+
+
+def test_a_repeat_gives_the_same_numbers_and_pictures(role, tmp_path):
+    selection = Selection.load(role)
+    volumes, stored = selection.parts("svs")[1], Solved.load(selection.files(role, "svs", 1)[1])
+    solve_stage(role.paths, 1, volumes[1:3], ReconstructSettings("svs"), tmp_path / "again.npz")
+    np.testing.assert_array_equal(Solved.load(tmp_path / "again.npz").magnitude, stored.magnitude[1:3])
+    claims_stage(role, replace(role, field="7t"), FIT, TABLE, tmp_path / "claims.tsv")
+    assert (tmp_path / "claims.tsv").read_bytes() == Path("figures/claims.tsv").read_bytes()
+    before = [Path(f"figures/fig4.{kind}").read_bytes() for kind in ("png", "pdf")]
+    draw_stage("fig4", replace(role, zooms=((10, 25, 8),)), FIT)
+    assert before == [Path(f"figures/fig4.{kind}").read_bytes() for kind in ("png", "pdf")]
+
+
+@pytest.mark.parametrize("figure", FIGURES)
+def test_only_a_simulated_scan_is_marked_and_has_a_truth(role, figure):
+    field = FIGURES[figure][0]
+    simulated = words(draw(figure, Shown(replace(role, field=field), FIT)))
+    real = words(draw(figure, Shown(measured(role, field), FIT)))
+    assert "SIMULATED" in simulated
+    assert "truth" in simulated.lower()
+    assert "simulated" not in real.lower()
+    assert "truth" not in real.lower()
+    assert ("no single-shot scan" in real) == (figure in ("fig8", "fig9"))
+
+
+def test_methods_share_a_window(role):
+    plate = draw("fig4", Shown(role, FIT))
+    greys = [ax.images[0] for ax in plate.figure.axes if ax.images and ax.images[0].get_cmap().name == "gray"]
+    assert len(greys) == 4
+    assert len({image.get_clim() for image in greys}) == 1
+
+
+def test_claims_without_a_truth_use_other_measures_or_say_why_not(role, tmp_path):
+    claims_stage(measured(role), measured(role, "7t"), FIT, TABLE, tmp_path / "claims.tsv")
+    claims = read(tmp_path / "claims.tsv").query("item != 'table1'")
+    untested = claims[claims.held == "not tested"]
+    assert set(claims.data) == {"given"}
+    assert list(untested.item) == ["fig5", "fig8", "fig9", "fig9"]
+    assert untested.note.str.startswith("needs").all()
+    assert not claims.drop(untested.index).measure.str.contains("error").any()
+
+
+def test_a_slice_or_box_outside_the_scan_is_refused(role):
+    with pytest.raises(InputError, match="has slices 0 to 1"):
+        select_stage(role, [2], FIT)
+    with pytest.raises(InputError, match="32 x 40 voxels"):
+        draw("fig6", Shown(replace(role, zooms=((32, 5, 8),)), FIT))
+
+
+def test_with_no_sheet_the_target_simulates_its_own_scans(tmp_path):
+    plan = call(SNAKEMAKE, "figures", "--dry-run", "--cores", 3, "--config", f"results={tmp_path}", cwd=ROOT)
+    for scan in ("fig3t", "fig7t", "timed192", "timed256"):
+        assert f"simulated/sub-{scan}/scan.h5" in plan
+    assert "simulated/scan.h5" not in plan
+    assert plan.split("rule figure_time:")[1].split("resources:")[0].count("threads: 3") == 1
