@@ -18,8 +18,8 @@ convert:
   # shots: null
   ## Compress each slice to at most this many coils; 0 or null keeps them all.
   # virtual_coils: 16
-  ## Where the odd/even echo phase comes from; auto uses navigators if there are any, else the data. One of:
-  ## auto, navigators, data, none.
+  ## Where the odd/even echo phase comes from; auto refines the navigators by the data, or uses the data
+  ## alone. One of: auto, navigators, data, none.
   # ghost_correction: auto
   ## Keep an aborted scan up to its last whole volume instead of refusing it.
   # salvage: false
@@ -122,3 +122,29 @@ simulate:
 
 ## The `figures` target.
 figures:
+  ## The scan for Figures 3 to 6 and S1, such as sub-01 or sub-01_ses-a. Unset, the first raw scan.
+  # scan_3t: null
+  ## The scan for Figures 7 to 9. Unset, the first raw scan with a single-shot scan, or else scan_3t's.
+  # scan_7t: null
+  ## One to six different slices to show, counted from 0. Figures with one slice show the first. Unset, three
+  ## are chosen from the data.
+  # slices_3t: null
+  ## The slice of Figures 7 to 9. Unset, it is chosen from the data.
+  # slice_7t: null
+  ## Zoom boxes, each [i, j, width]: the central voxel and the side in voxels. Unset, chosen from the data.
+  # zooms_3t: null
+  ## The same for Figures 7 to 9.
+  # zooms_7t: null
+  ## With no scan sheet: the simulated 3 T scan's read, phase and slice counts. The phase axis spans 210 mm,
+  ## and pixels are square.
+  # shape_3t: [100, 128, 11]
+  ## The same for the simulated 7 T scan.
+  # shape_7t: [150, 192, 8]
+  ## The simulated 3 T scan's directions.
+  # directions_3t: 24
+  ## The simulated 7 T scan's directions.
+  # directions_7t: 30
+  ## The simulated 3 T scan's averages. Together they have the SNR of the paper's two.
+  # averages_3t: 1
+  ## The different matrix sizes at which Table 1 times the methods, on a simulated slice.
+  # timed_matrices: [192, 256]

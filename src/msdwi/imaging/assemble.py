@@ -15,8 +15,14 @@ from msdwi.settings.reconstruct import ReconstructSettings
 from msdwi.slices import SliceResult
 
 HIGH_RESIDUAL = 2.0  # times the noise
-COILS_A_SHOT = 2  # the fewest that separate the shots reliably: see docs/method.md
-MOST_TRUSTED_SHOTS = 8
+TRUSTED_COILS = {
+    1: 1,
+    2: 2,
+    3: 4,
+    4: 4,
+    5: 16,
+    6: 16,
+}  # the fewest for each undersampling of a shot: see docs/method.md
 log = logging.getLogger(__name__)
 
 
@@ -62,10 +68,11 @@ def solver_warnings(store: Store, residual: np.ndarray, converged: np.ndarray) -
     """`residual` and `converged` are (slice, volume)."""
     facts, warnings = acquisition(store), []
     folds = round(facts["NumberShots"] * facts["InPlaneAcceleration"])
-    if folds > 1 and (folds > MOST_TRUSTED_SHOTS or store.coils < COILS_A_SHOT * folds):
+    if store.coils < TRUSTED_COILS.get(folds, np.inf):
         warnings.append(
             f"Each shot is undersampled {folds} times, with {store.coils} coils to unfold it. The reconstruction is "
-            f"trusted up to {MOST_TRUSTED_SHOTS} times with {COILS_A_SHOT} coils for each; look for ghosts."
+            "trusted up to 4 times with 4 coils and 6 times with 16. Look for ghosts, and keep every coil "
+            "(convert.virtual_coils: 0)."
         )
     if not converged.all():
         warnings.append(f"The reconstruction did not converge for {_where(~converged)}. Look at them for ghosts.")

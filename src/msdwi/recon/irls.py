@@ -34,7 +34,7 @@ class Plan:
     annealed: bool  # whether ε falls from a high start, or is at its floor throughout
 
 
-COARSE = Plan(4, 0.4, 40, 50, cg_tolerance=1e-4, tolerance=4e-3, momentum=0.8, annealed=True)
+COARSE = Plan(4, 0.7, 40, 50, cg_tolerance=1e-4, tolerance=4e-3, momentum=0.8, annealed=True)
 FINE = Plan(6, 1.0, 8, 30, cg_tolerance=5e-3, tolerance=5e-2, momentum=0.0, annealed=False)
 
 

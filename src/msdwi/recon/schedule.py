@@ -2,8 +2,8 @@
 
 import numpy as np
 
-WEIGHT = 0.35  # λ r², at p = 0
-NUCLEAR_SHARE = 0.07  # of that, at p = 1, which shrinks the signal too
+WEIGHT = 0.2  # λ r², at p = 0. Twice this has the same error, but darkens weak signal twice as much
+NUCLEAR_SHARE = 0.12  # of that, at p = 1, which shrinks the signal too
 EPSILON_START = 0.3  # of C's mean eigenvalue
 EPSILON_DECAY = 0.4  # a step
 EPSILON_FLOOR = 0.3
@@ -20,7 +20,5 @@ def epsilon(mean_eigenvalue: np.ndarray, level: np.ndarray, step: float) -> np.n
 
 
 def strength(weight: float, level: np.ndarray, filter_size: int, p: float, conjugate_symmetry: bool) -> np.ndarray:
-    """λ. Without conjugate symmetry H has half the blocks, so each must count for more."""
-    return (
-        (1 if conjugate_symmetry else 1.5) * WEIGHT * NUCLEAR_SHARE**p * weight / filter_size**2 * level ** (1 - p / 2)
-    )
+    """λ. Without conjugate symmetry H has half the blocks, so each counts double."""
+    return (1 if conjugate_symmetry else 2) * WEIGHT * NUCLEAR_SHARE**p * weight / filter_size**2 * level ** (1 - p / 2)

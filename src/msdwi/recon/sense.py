@@ -7,6 +7,7 @@ from msdwi.recon.problem import Problem, Solution
 from msdwi.recon.weights import pair_index
 from msdwi.settings.reconstruct import ReconstructSettings
 
+WEIGHT = 0.3
 TOLERANCE = 1e-4
 CG_ITERATIONS = 100
 LEAST_RIDGE = 1e-5  # single precision resolves no less
@@ -24,6 +25,6 @@ def solve_shots(problem: Problem, weight: float, iterations: int) -> tuple[np.nd
 
 
 def sense(problem: Problem, settings: ReconstructSettings) -> Solution:
-    images, outcome = solve_shots(problem, settings.weight, settings.cg_iterations or CG_ITERATIONS)
+    images, outcome = solve_shots(problem, WEIGHT * settings.weight, settings.cg_iterations or CG_ITERATIONS)
     converged = outcome.left <= np.maximum(100 * TOLERANCE, 1e-6 * outcome.shed)
     return Solution(problem.unpack(images), problem.by_volume(outcome.explained), problem.by_volume(converged))

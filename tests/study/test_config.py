@@ -1,0 +1,81 @@
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from support.runs import ROOT
+
+from msdwi import InputError
+from msdwi.settings.config import Config
+from msdwi.settings.fit import FitSettings
+from msdwi.settings.gradients import GradientSettings
+from msdwi.study.config import load_config
+from msdwi.study.plan import Plan, Source
+from msdwi.study.template import config_text, generated_files, start_study
+
+
+def written(path, text):
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def test_the_generated_files_are_current():
+    for name, text in generated_files().items():
+        assert (ROOT / name).read_text(encoding="utf-8") == text, "run `make reference`"
+
+
+def test_the_template_gives_the_defaults_with_or_without_its_comment_marks(tmp_path):
+    opened = re.sub(r"^( *)# ", r"\1", config_text(), flags=re.MULTILINE)
+    assert "\n  filter_size: 6\n" in opened
+    for text in (config_text(), opened):
+        assert load_config([written(tmp_path / "config.yaml", text)]) == Config()
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "config").glob("*.yaml")), ids=lambda path: path.name)
+def test_the_shipped_configs_load(path):
+    assert Plan.from_config(load_config([path])).scans == ["sub-01"]
+
+
+def test_later_files_win_key_by_key_and_paths_follow_their_file(tmp_path):
+    first = written(
+        tmp_path / "a/one.yaml", "scans: s.tsv\nfit: {odf: csa, smoothing: 0}\ngradients: {reference: ../r.nii}"
+    )
+    second = written(tmp_path / "b/two.yaml", "results: out\nfit:\n  smoothing: 1e-2\nconvert:\n")
+    config = load_config([first, second], {"keep_kspace": False})
+    assert config.fit == FitSettings(odf="csa", smoothing=0.01)
+    assert not config.keep_kspace
+    found = (config.scans, config.results, config.gradients.reference)
+    assert [Path(path).relative_to(tmp_path) for path in found] == [Path("a/s.tsv"), Path("b/out"), Path("r.nii")]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("recontsruct: {p: 1}", "recontsruct is not a setting; did you mean reconstruct?"),
+        ("fit: {colour: 1}", "fit.colour is not a setting; the settings here are"),
+        ("reconstruct: {filter_size: 4.5}", "reconstruct.filter_size is 4.5, but must be a whole number"),
+        ("reconstruct: {weight: .nan}", "must be a number"),
+        ("reconstruct: fast", "must be a section"),
+        ("preprocess: {correction: off}", "must be one of model, affine, none"),
+        ("format_version: 2\nnew_key: 1", "has format version 2; upgrade"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, text, message):
+    with pytest.raises(InputError, match=f"bad.yaml: .*{re.escape(message)}"):
+        load_config([written(tmp_path / "bad.yaml", text)])
+
+
+def test_a_plan_survives_its_file_and_keeps_table_settings_from_the_single_shot_scan(tmp_path):
+    plan = Plan(replace(Config(), gradients=GradientSettings(axes="y,x,z")))
+    plan.add(Source("sub-01_ses-a", tmp_path / "é 'a'.h5", bvec=tmp_path / "t.dvs"), Source("", tmp_path / "ss.nii"))
+    plan.save(tmp_path / "plan.json")
+    assert Plan.load(tmp_path / "plan.json") == plan
+    assert [plan.reading(name)[1].axes for name in plan.sources] == ["y,x,z", "x,y,z"]
+
+
+def test_init_overwrites_nothing(tmp_path):
+    sheet = written(tmp_path / "scans.tsv", "mine")
+    with pytest.raises(InputError, match="exists already"):
+        start_study(tmp_path)
+    assert list(tmp_path.iterdir()) == [sheet]

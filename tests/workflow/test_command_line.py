@@ -1,0 +1,68 @@
+import json
+import shlex
+
+import pytest
+from support.runs import MSDWI, call
+
+from msdwi.cli.stage import STAGES, run_stage
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("run absent.h5 --subject 01", "absent.h5: does not exist"),
+        ("run notes.txt --subject 01", "notes.txt: is not ISMRMRD"),
+        ("run scan.h5", "--subject: is needed"),
+        ("run scan.h5 --subject a_b", "letters"),
+        ("run", "msdwi init"),
+        ("run scan.h5 --subject 01 --config notes.txt", "notes.txt"),
+        ("run scan.h5 --subject 01 --account lab", "need --profile slurm"),
+        ("run scan.h5 --subject 01 --results notes.txt", "notes.txt"),
+        ("inspect scan.h5 --bval absent.bval", "absent.bval"),
+    ],
+)
+def test_bad_commands_get_one_line(words, message, tiny_scans, tmp_path):
+    (tmp_path / "notes.txt").write_text("some notes")
+    (tmp_path / "scan.h5").symlink_to(tiny_scans[0])
+    output = call(MSDWI, *words.split(), cwd=tmp_path, status=1)
+    assert output.startswith("msdwi: error: ")
+    assert message in output
+    assert output.count("\n") == 1
+    assert not (tmp_path / "results").exists()
+
+
+def test_too_few_directions_are_refused_before_conversion_unless_nothing_is_fitted(tiny_scans, tmp_path):
+    (tmp_path / "few.bval").write_text("0" + " 1000" * 15)
+    (tmp_path / "few.bvec").write_text("0 0 0\n" + "1 0 0\n0 1 0\n0 0 1\n" * 5)
+    words = (MSDWI, "run", tiny_scans[0], "--subject", "01", "--bval", "few.bval", "--bvec", "few.bvec")
+    assert "direction" in call(*words, cwd=tmp_path, status=1).rpartition("Failed")[2]
+    assert not list(tmp_path.rglob("kspace"))
+    call(*words, "--", "reconstruct", cwd=tmp_path)
+
+    results = tmp_path / "results"
+    inputs = json.loads((results / "sub-01/dwi/sub-01_provenance.json").read_text())["Inputs"]
+    assert [entry["Name"] for entry in inputs] == ["scan.h5", "few.bval", "few.bvec"]
+    assert inputs[1]["Fingerprint"] == "sha256:" + call("sha256sum", tmp_path / "few.bval").split()[0]
+
+    made = results / "work/sub-01/sub-01/slices/2.npz"
+    first_line = (results / "logs/sub-01/sub-01/reconstruct-2.log").read_text().splitlines()[0]
+    made.unlink()
+    call(MSDWI, *shlex.split(first_line.partition(": msdwi ")[2]), cwd=results)  # a job can be repeated by hand
+    assert made.exists()
+
+
+def test_the_measured_twix_phantom_reconstructs(shared_data, tmp_path):
+    import nibabel as nib
+
+    call(MSDWI, "run", shared_data / "twix/epi.dat", "--subject", "01", "--", "reconstruct", cwd=tmp_path)
+    image = nib.load(tmp_path / "results/sub-01/dwi/sub-01_desc-recon_dwi.nii.gz").get_fdata()
+    assert image.shape == (80, 80, 1, 1)
+    phantom = image > 0.35 * image.max()
+    assert image[~phantom].mean() < 0.09 * image[phantom].mean()
+
+
+@pytest.mark.parametrize("name", STAGES)
+def test_every_stage_has_help(name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        run_stage(name, ["--help"])
+    assert f"usage: msdwi stage {name}" in capsys.readouterr().out
