@@ -44,7 +44,7 @@ def test_the_papers_affine_registration_helps_and_leaves_the_gradients():
     result = correct(series, "affine")
     after = errors(result.transforms, truth).mean()
     print(f"\nb=1000, affine: {after:.3f} voxel")
-    assert after < 0.5 < errors(np.eye(4), truth).mean()
+    assert after < 0.25 < errors(np.eye(4), truth).mean()
     np.testing.assert_array_equal(result.series.gradients, series.gradients)
 
 

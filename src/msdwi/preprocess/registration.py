@@ -6,12 +6,15 @@ import numpy as np
 
 from msdwi.gradients.shells import is_b0, shells
 from msdwi.preprocess.groupwise import align_shell
+from msdwi.preprocess.mask import erode
 from msdwi.preprocess.pairwise import Target
+from msdwi.preprocess.patches import BLURS
 from msdwi.preprocess.spline import resample
 from msdwi.preprocess.transforms import Grid, affine_generators, compose, decompose, model_generators, rigid_generators
 from msdwi.progress import track
 from msdwi.series import Series
 
+SURFACE = 1 / 30  # of the width: the depth of the region's rim, which has the brain's surface in it
 MIN_SPREAD = 0.15  # of a shell's directions along every axis, for its eddy currents to be extrapolated
 
 
@@ -55,15 +58,23 @@ def register_model(series: Series, region: np.ndarray, phase_axis: int, pool: Ex
 
 
 def register_affine(series: Series, region: np.ndarray, pool: Executor) -> np.ndarray:
-    """Twelve free parameters for each volume against the first b=0, as FSL's eddy_correct has."""
+    """Twelve free parameters for each volume against the first b=0, as FSL's eddy_correct has.
+
+    A rigid fit comes first. The affine one leaves out the brain's surface, whose fluid would enlarge every volume.
+    """
     grid, reference = Grid.of(series.data.shape, series.affine), np.argmax(is_b0(series.bvals))
-    target = Target(series.data[..., reference], grid, region)
-    generators = affine_generators()[grid.measurable(affine_generators())]
+    b0, interior = series.data[..., reference], erode(region, grid, SURFACE * grid.width_mm)
+    stages = [
+        (Target(b0, grid, region, BLURS[:-1]), rigid_generators()),
+        (Target(b0, grid, interior, BLURS[1:]), affine_generators()),
+    ]
 
     def register(volume: int) -> np.ndarray:
-        return (
-            np.eye(4) if volume == reference else target.register(series.data[..., volume], grid, generators).transform
-        )
+        transform = np.eye(4)
+        for target, generators in stages if volume != reference else ():
+            free = generators[grid.measurable(generators)]
+            transform = target.register(series.data[..., volume], grid, free, transform).transform
+        return transform
 
     count = len(series.bvals)
     return np.array(list(track(pool.map(register, range(count)), "Registering", count)))
