@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.image import imread
-from support.runs import ROOT, SNAKEMAKE, call
+from matplotlib.text import Text
+from support.runs import MSDWI, ROOT, SNAKEMAKE, call
 
 from msdwi.errors import InputError
 from msdwi.figures import scores
@@ -30,7 +31,7 @@ def read(path):
 
 
 def words(plate):
-    return " ".join(" ".join(text.get_text().split()) for text in plate.figure.texts)
+    return " ".join(" ".join(text.get_text().split()) for text in plate.figure.findobj(Text))
 
 
 def measured(role, field="3t"):
@@ -126,6 +127,12 @@ def test_a_slice_or_box_outside_the_scan_is_refused(role):
         select_stage(role, [2], FIT)
     with pytest.raises(InputError, match="32 x 40 voxels"):
         draw("fig6", Shown(replace(role, zooms=((32, 5, 8),)), FIT))
+
+
+def test_images_in_place_of_a_raw_scan_are_refused_with_the_reason(role, tmp_path):
+    images = Path(role.source).with_name("twin.nii.gz")
+    said = call(MSDWI, "run", images, "--subject", "02", "--results", tmp_path, "--", "figures", status=1)
+    assert "the figures need a raw scan" in said
 
 
 def test_with_no_sheet_the_target_simulates_its_own_scans(tmp_path):

@@ -12,7 +12,12 @@ ALL_CORES = 1 if workflow.non_local_exec or workflow.remote_exec else workflow.r
 
 
 def role(field):
-    return or_exit(lambda: CAST.role(field))
+    """Asked for only when a figure is, so that a study which cannot have figures still runs."""
+    try:
+        return CAST.role(field)
+    except InputError as error:
+        print(f"msdwi: error: {describe_error(error)}", file=sys.stderr)
+        sys.exit(1)
 
 
 def selection(field):

@@ -38,7 +38,7 @@ def _colour_fa(plate: Plate, row: int, column: int, fibres: Fibres, box: Box) ->
 
 def _glyphs(plate: Plate, row: int, column: int, fibres: Fibres, box: Box) -> Axes:
     ax, view = plate.panel(row, column, fibres.view, fibres.fa, box, vmin=0, vmax=2.5), fibres.view
-    size = view.orient((0.7 + 1.0 * fibres.fa).clip(max=1.1))
+    size = view.orient((0.7 + fibres.fa).clip(max=1))
     odf_glyphs(ax, view, view.orient(fibres.odf), view.orient(fibres.md < FLUID_MD), size)
     return ax
 
@@ -94,5 +94,5 @@ def fig9(shown: Shown, _: list[str]) -> Plate:
     text = "Colour FA, and ODFs over FA. Each ODF is min-max normalised, and drawn larger where FA is higher."
     text += " Angles are between ODF peaks." * bool(shown.truth or shown.role.compared)
     text += " The truth is the same fit to noise-free images." * bool(shown.truth)
-    zooms = choose(shown, ["bundle", "fold"], 0.085)
+    zooms = choose(shown, ["bundle", "border"], 0.085)
     return _plate("Figure 9. ODFs", text, shown, zooms, (_colour_fa, _glyphs), peak_difference)

@@ -41,6 +41,7 @@ def fig3(shown: Shown, methods: list[str]) -> Plate:
     count, mask = shots["svs"].shape[-1], shown.mask[:, :, 0]
     colour, error = layers.colour_fa(shown), layers.image_error(shown, grey)
     text = f"{_slice(shown)}, first weighted volume: each shot's magnitude and phase, and their combination."
+    text += " Under each combined image and colour FA is its error." * bool(shown.truth)
     headings = [*(f"Shot {shot + 1}" for shot in range(count)), "Combined", "Colour FA"]
     words = caption(shown, [], text, WINDOW, _scored(shown))
     plate = Plate("Figure 3. SVS against IRLS", headings, [shape_of(box)] * 5, words, shown.simulated)
@@ -107,14 +108,15 @@ def fig7(shown: Shown, methods: list[str]) -> Plate:
 
 def fig_s1(shown: Shown, methods: list[str]) -> Plate:
     title, count, full = "Figure S1. FA from half the directions", int(shown.weighted.sum()), layers.fa(shown)
-    rows, zooms = [Row(f"{count} directions", full, inset=True)], choose(shown, ["detail"], ZOOM_SHARE)[:1]
+    zooms = choose(shown, ["detail"], ZOOM_SHARE)[:1]
+    rows = [Row(f"{count} directions", full, boxes=True), *zoom_rows(full, zooms)]
     halves = {method: maps.fa for method in methods if (maps := shown[method].half)}
     if not halves:
         words = caption(shown, zooms, "The first half of this scan's directions does not determine a tensor.")
         return grid(title, words, shown, methods, rows, zooms)
-    rows.append(Row(f"First {(count + 1) // 2}", replace(full, of=halves.__getitem__), inset=True))
+    half = replace(full, of=halves.__getitem__)
     change = layers.fa_difference("FA change", shown, lambda m: halves[m] - full.of(m), scores.fa_change)
-    rows.append(Row("Half − all", change))
+    rows += [Row(f"First {(count + 1) // 2}", half, boxes=True), *zoom_rows(half, zooms), Row("Half − all", change)]
     if shown.truth:
         error = layers.fa_difference("FA error", shown, lambda m: halves[m] - full.of(TRUTH), scores.half_fa_error)
         rows.append(Row("Half − truth", error))

@@ -132,5 +132,8 @@ def inset(ax: Axes, view: View, plane: np.ndarray, box: Box, **style: Any) -> No
     """Outline a box, and enlarge it in the panel's corner."""
     outline(ax, [box], lettered=False)
     inner = corner(ax, 0.38)
+    for mark in ax.texts:
+        if mark.get_position()[0] > 0.9 and mark.get_position()[1] == 0.5:  # the inset would touch this letter
+            mark.set_y(0.4)
     view.show(inner, view.orient(plane), box, **style)
     frame(inner, 0)

@@ -10,8 +10,9 @@ from msdwi.figures.shown import Shown
 from msdwi.report.views import Box, View
 
 Zoom = tuple[int, int, int]
-Subject = Literal["detail", "fold", "bundle"]
+Subject = Literal["detail", "fold", "bundle", "border"]
 LEAST_WIDTH = 6  # voxels
+WHITE_FA = 0.25
 SULCUS_MD = 1.3  # times the slice's median
 SULCUS_DEPTH = (0.04, 0.17)  # below the brain's outline, over the root of its area
 
@@ -30,6 +31,9 @@ def _interest(shown: Shown, subject: Subject) -> np.ndarray:
     depth = ndimage.distance_transform_edt(np.pad(brain, 1))[1:-1, 1:-1] / np.sqrt(brain.sum())
     axes = v1[..., :, None] * v1[..., None, :] * (fa > 0)[..., None, None]
     turning = 1 - np.linalg.norm(ndimage.gaussian_filter(axes, (2, 2, 0, 0)), axis=(2, 3))
+    if subject == "border":
+        white = np.linalg.norm(colour, axis=-1) > WHITE_FA
+        return white * turning * in_plane * (depth < SULCUS_DEPTH[1])
     md = shown.cut(shown.paths.tensor("md"))[:, :, 0]
     sulci = (md > SULCUS_MD * np.median(md[mask])) & (depth > SULCUS_DEPTH[0]) & (depth < SULCUS_DEPTH[1])
     return ndimage.binary_dilation(sulci, iterations=3) * (fa > 0) * turning * in_plane
