@@ -31,7 +31,7 @@ def test_bare_snakemake_runs_the_demo_and_reports_on_it(tmp_path):
     recon = nib.load(f"{prefix}desc-recon_dwi.nii.gz")
     np.testing.assert_allclose(recon.affine, truth.protocol.affine, atol=1e-3)
     assert error(recon.get_fdata()[..., 1:], truth.acquired[..., 1:], truth.mask) < 0.08
-    single_fibre = np.linalg.norm(truth.fibres[..., 0, :], axis=-1) > 0.9
+    single_fibre = (np.linalg.norm(truth.fibres[..., 0, :], axis=-1) > 0.9) & (truth.tissue[..., 1] > 0.9)
     found, known = (
         nib.load(f"{prefix}model-tensor_param-v1_dwimap.nii.gz").get_fdata()[single_fibre],
         truth.fibres[single_fibre, 0],

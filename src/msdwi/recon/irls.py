@@ -35,6 +35,7 @@ class Plan:
 
 
 COARSE = Plan(4, 0.7, 40, 50, cg_tolerance=1e-4, tolerance=4e-3, momentum=0.8, annealed=True)
+PATIENT = replace(COARSE, iterations=100, tolerance=5e-4)  # beyond four shots, small steps still add up
 FINE = Plan(6, 1.0, 8, 30, cg_tolerance=5e-3, tolerance=5e-2, momentum=0.0, annealed=False)
 
 
@@ -77,7 +78,8 @@ def irls(problem: Problem, settings: ReconstructSettings) -> Solution:
     symmetric = settings.method.endswith("-cs")
     coarse = coarsen(problem, COARSE_SIZE, symmetric)
     images, _ = solve_shots(coarse, 1.0, COARSE.cg_iterations)
-    plan = replace(COARSE, filter_size=min(COARSE.filter_size, settings.filter_size))
+    plan = PATIENT if problem.encoding.shots > 4 else COARSE
+    plan = replace(plan, filter_size=min(plan.filter_size, settings.filter_size))
     _, settled, _ = iterate(coarse, images, plan, symmetric, 0.0)  # only a start, so as the default p finds it best
     images = refine(images, problem.encoding.shape)
     plan = replace(
