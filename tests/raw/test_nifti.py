@@ -10,7 +10,7 @@ from support.raw_scans import Phantom
 
 from msdwi.errors import InputError
 from msdwi.layout import ScanPaths
-from msdwi.raw.describe import inspect_stage
+from msdwi.raw.describe import describe
 from msdwi.raw.nifti import import_stage
 from msdwi.raw.summary import summary
 from msdwi.series import Series
@@ -29,7 +29,7 @@ def saved(folder, image, name="scan.nii.gz"):
 
 def imported(path):
     paths = ScanPaths(path.parent / "results", "sub-01")
-    inspect_stage(paths, path, None, None, ConvertSettings(), GradientSettings())
+    describe(path, ConvertSettings(), GradientSettings(), None, None).save(paths.description)
     import_stage(paths, path)
     return Series.load(paths.recon), json.loads(paths.dwi("desc-recon_dwi.json").read_text())
 

@@ -28,7 +28,7 @@ from msdwi.study.lock import join
 STAGES = {
     "simulate": "simulate.stage:simulate_stage",
     "simulate-single-shot": "simulate.stage:single_shot_stage",
-    "inspect": "study.stages:admit_stage",
+    "inspect": "study.stages:inspect_stage",
     "convert": "raw.convert:convert_stage",
     "import": "raw.nifti:import_stage",
     "calibrate": "imaging.calibrate:calibrate_stage",

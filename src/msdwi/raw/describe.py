@@ -1,6 +1,5 @@
 """The inspect stage: what an input holds, and every reason to refuse it that can be found quickly."""
 
-import logging
 from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +9,6 @@ import numpy as np
 from msdwi.errors import InputError
 from msdwi.gradients.resolve import resolve_table
 from msdwi.gradients.shells import is_b0
-from msdwi.layout import ScanPaths
 from msdwi.raw.formats import identify
 from msdwi.raw.plan import Plan, make_plan, open_source
 from msdwi.raw.source import COUNTERS, Kind, Source
@@ -20,7 +18,6 @@ from msdwi.settings.gradients import GradientSettings
 
 HEAD_READOUTS = 60_000  # a scan with more than this is judged by its first volumes, if the rest can only repeat them
 CHECKED_BYTES = 64 << 20  # of samples, spread over the scan
-log = logging.getLogger(__name__)
 
 
 def _plan_from_head(source: Source, head: np.ndarray, settings: ConvertSettings) -> Plan | None:
@@ -81,20 +78,3 @@ def describe(
             "readouts are missing, or the weighted volumes do not share one sampling",
         )
     return description
-
-
-def inspect_stage(
-    paths: ScanPaths,
-    source: Path,
-    bval: Path | None,
-    bvec: Path | None,
-    convert: ConvertSettings,
-    gradients: GradientSettings,
-) -> None:
-    """Check an input and record what it holds."""
-    description = describe(source, convert, gradients, bval, bvec)
-    for assumption in description.scan.assumptions:
-        log.info("%s", assumption)
-    for warning in description.scan.warnings:
-        log.warning("%s", warning)
-    description.save(paths.description)

@@ -24,7 +24,7 @@ class ConvertSettings:
         "Where the odd/even echo phase comes from; auto refines the navigators by the data, or uses the data alone.",
     )
     salvage: bool = setting(False, "Keep an aborted scan up to its last whole volume instead of refusing it.")
-    volume_counter: Counter | None = setting(  # noqa: RUF009 - an alias of Literal, which is immutable
+    volume_counter: Counter | None = setting(
         None, "The counter that numbers the volumes, by its ISMRMRD name; null takes it from the header or the data."
     )
     centre_line: int | None = setting(

@@ -21,7 +21,7 @@ def _is_path(key: str) -> bool:
 def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     """With paths made absolute, and without sections that have only a heading."""
     sections = {entry.name for entry in fields(Config) if is_dataclass(entry.type)}
-    anchored = {}
+    anchored: dict[str, Any] = {}
     for key, value in values.items():
         if isinstance(value, dict):
             anchored[key] = _anchored(value, folder)

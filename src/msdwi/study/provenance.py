@@ -19,7 +19,7 @@ LIBRARIES = ("snakemake", "numpy", "scipy", "numba", "dipy", "nibabel", "h5py", 
 def scan_settings(plan: Plan, name: str) -> dict[str, Any]:
     """The config's sections as they apply to one scan."""
     convert, gradients = plan.reading(name)
-    sections = {"convert": convert, "gradients": gradients}
+    sections: dict[str, Any] = {"convert": convert, "gradients": gradients}
     sections |= {key: getattr(plan.config, key) for key in ("reconstruct", "preprocess", "fit")}
     settings = {key: asdict(section) for key, section in sections.items()}
     if gradients.reference:

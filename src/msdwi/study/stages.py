@@ -1,18 +1,19 @@
 """The stage that every scan starts with."""
 
+import logging
 from pathlib import Path
 
-from msdwi.errors import InputError
 from msdwi.layout import ScanPaths
 from msdwi.models.requirements import require_fit
-from msdwi.raw.describe import inspect_stage
-from msdwi.scan import Description
+from msdwi.raw.describe import describe
 from msdwi.settings.convert import ConvertSettings
 from msdwi.settings.fit import FitSettings
 from msdwi.settings.gradients import GradientSettings
 
+log = logging.getLogger(__name__)
 
-def admit_stage(
+
+def inspect_stage(
     paths: ScanPaths,
     source: Path,
     bval: Path | None,
@@ -23,10 +24,11 @@ def admit_stage(
     will_fit: bool = False,
 ) -> None:
     """Describe a scan, and refuse now whatever would stop it later."""
-    inspect_stage(paths, source, bval, bvec, convert, gradients)
+    description = describe(source, convert, gradients, bval, bvec)
+    for assumption in description.scan.assumptions:
+        log.info("%s", assumption)
+    for warning in description.scan.warnings:
+        log.warning("%s", warning)
     if will_fit:
-        try:
-            require_fit(Description.load(paths.description), source, fit)
-        except InputError:
-            paths.description.unlink()
-            raise
+        require_fit(description, source, fit)
+    description.save(paths.description)
