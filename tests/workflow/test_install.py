@@ -68,7 +68,7 @@ def test_an_install_carries_the_workflow(route, tiny_scans, tmp_path):
     else:
         call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
         (package,) = tmp_path.glob("*.whl")
-    # A new environment that borrows this one's libraries, but not its editable msdwi: a .pth file is not followed twice.
+    # A new environment that borrows this one's libraries, but not its editable msdwi.
     call(sys.executable, "-m", "venv", "--without-pip", tmp_path / "env")
     (libraries,) = (tmp_path / "env").glob("lib/python*/site-packages")
     (libraries / "borrowed.pth").write_text(site.getsitepackages()[0])

@@ -89,5 +89,7 @@ def run(given: argparse.Namespace, extra: list[str]) -> int:
     try:
         snakemake([*words, *extra])
     except SystemExit as ending:
+        if isinstance(ending.code, str):
+            raise
         return int(bool(ending.code))
     return 0

@@ -42,7 +42,7 @@ def combine_averages(store: Store, result: Reconstruction) -> SliceResult:
         return values.reshape(-1, store.scan.averages, *values.shape[1:])
 
     magnitude = by_average(result.magnitude).mean(1)[:, output_rows(store)]
-    return SliceResult(magnitude, by_average(result.residual).max(1), by_average(result.converged).all(1))
+    return SliceResult(magnitude, by_average(result.residual).max(1), by_average(result.converged).min(1))
 
 
 def _report_progress(paths: ScanPaths, slices: int) -> None:

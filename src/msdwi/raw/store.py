@@ -52,7 +52,7 @@ class Store:
 
     def zero_filled(self, lines: np.ndarray) -> np.ndarray:
         """Acquired rows (..., acquired ky, kx) in their places on the full grid."""
-        acquired = self.scan.sampling.any(0)
+        acquired = np.any(self.scan.sampling, axis=0)
         kspace = np.zeros((*lines.shape[:-2], len(acquired), lines.shape[-1]), np.complex64)
         kspace[..., acquired, :] = lines
         return kspace

@@ -117,8 +117,8 @@ def reconstruct_lines(
         raise InputError("sampling", f"has {encoding.shots} shots; the limit is {MOST_SHOTS}")
     if settings.filter_size > min(encoding.shape):
         raise InputError("filter_size", f"{settings.filter_size} is larger than the matrix, {encoding.shape}")
-    noise = estimate_noise(lines, sampling.any(0)) if noise is None else float(noise)
-    unit = _unit(lines, sampling.any(0), noise)
+    noise = estimate_noise(lines, np.any(sampling, axis=0)) if noise is None else float(noise)
+    unit = _unit(lines, np.any(sampling, axis=0), noise)
     shots = np.zeros((volumes, len(sampling), *encoding.shape), np.complex64)
     magnitude = np.zeros((volumes, *encoding.shape), np.float32)
     residual, converged, found = np.zeros(volumes), np.ones(volumes, bool), []

@@ -47,7 +47,7 @@ class Encoding:
         """For each column, the first row of the support and the one after its last: (x, 2)."""
         inside = self.support
         spans = np.stack([inside.argmax(0), len(inside) - inside[::-1].argmax(0)], 1)
-        return spans * inside.any(0)[:, None]
+        return spans * np.any(inside, axis=0)[:, None]
 
     @cached_property
     def maps_by_column(self) -> np.ndarray:

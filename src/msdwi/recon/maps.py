@@ -95,7 +95,7 @@ def estimate_maps(kspace: np.ndarray, sampling: np.ndarray) -> np.ndarray:
     """
     kspace = complex_array("kspace", kspace, ("coil", "ky", "kx"), finite=True)
     coils, ny, nx = kspace.shape
-    acquired = sampling_array(sampling, ny).any(0)
+    acquired = np.any(sampling_array(sampling, ny), axis=0)
     if not can_calibrate(acquired):
         raise InputError("sampling", f"coil maps need {LEAST_CALIBRATION} unbroken rows through the centre of k-space")
     rows = central_rows(acquired)

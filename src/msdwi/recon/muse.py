@@ -31,7 +31,7 @@ def _window(shape: tuple[int, int], acquired: np.ndarray) -> np.ndarray:
 def muse(problem: Problem, settings: ReconstructSettings) -> Solution:
     encoding = problem.encoding
     separate = problem.unpack(solve_shots(problem, SENSE_WEIGHT, SENSE_ITERATIONS)[0])
-    window = _window(encoding.shape, encoding.sampling.any(0))
+    window = _window(encoding.shape, np.any(encoding.sampling, axis=0))
 
     def solve(volume: int, adjoint: np.ndarray) -> tuple[np.ndarray, bool]:
         phases = np.exp(1j * np.angle(to_image(to_kspace(separate[volume]) * window)))
