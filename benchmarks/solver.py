@@ -10,7 +10,7 @@ import msdwi
 from benchmarks.common import Case, command, seven_tesla, table, timed
 
 VOLUME = 1  # the one that the slow methods reconstruct
-BART_WEIGHTS = (0.5, 1.0, 2.0)  # LAMBDA, for data in units of the noise; the best must be the middle one
+BART_WEIGHTS = (0.02, 0.035, 0.06)  # LAMBDA, for data in units of the noise; the best must be the middle one
 BART_SHOT_AXIS = 10
 
 
