@@ -9,7 +9,7 @@ import numpy as np
 from msdwi.figures import scores
 from msdwi.figures.cast import LABELS
 from msdwi.figures.measures import angle_deg
-from msdwi.figures.plate import LETTERS, Plate, frame, inset, outline, shape_of, tag
+from msdwi.figures.plate import LETTERS, Plate, frame, inset, make_room, outline, shape_of, tag
 from msdwi.figures.shown import TRUTH, Shown
 from msdwi.figures.zooms import Zoom, box_of
 from msdwi.report.sheets import brighten
@@ -17,7 +17,7 @@ from msdwi.report.views import Box, window
 
 ERROR_SHARE = 0.2  # of the image's window
 FA_ERROR = {"cmap": "RdBu_r", "vmin": -0.25, "vmax": 0.25}
-ROOM_FOR_INSET = 0.5  # of the brain's width
+ROOM_FOR_INSET = 0.6  # of the brain's width
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,8 @@ def columns(shown: Shown, methods: tuple[str, ...]) -> list[str]:
 
 def grid(title: str, caption: str, shown: Shown, methods: list[str], rows: list[Row], zooms: list[Zoom]) -> Plate:
     """A column for each method."""
-    whole = brain_box(shown, ROOM_FOR_INSET * any(row.inset for row in rows))
+    insets = any(row.inset for row in rows)
+    whole = brain_box(shown, ROOM_FOR_INSET * insets)
     boxes = [box_of(shown.views[0], zoom) for zoom in zooms]
     fields = [whole if row.zoom is None else boxes[row.zoom] for row in rows]
     headings = [LABELS.get(method, "Truth") for method in methods]
@@ -127,6 +128,8 @@ def grid(title: str, caption: str, shown: Shown, methods: list[str], rows: list[
                 outline(ax, boxes)
             if row.inset:
                 inset(ax, view, plane, boxes[0], **layer.style)
+            if row.zoom is None and insets:
+                make_room(ax, ROOM_FOR_INSET)
             if layer.score:
                 tag(ax, layer.score(method))
         plate.label(position, row.label)

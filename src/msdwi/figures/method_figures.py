@@ -75,14 +75,14 @@ def fig3(shown: Shown, methods: list[str]) -> Plate:
 
 
 def fig4(shown: Shown, methods: list[str]) -> Plate:
-    grey, zooms = layers.image(shown, methods), choose(shown, ["detail"], ZOOM_SHARE)[:1]
+    grey, zooms = layers.image(shown, methods), choose(shown, ["detail"], ZOOM_SHARE, len(shown.slices))[:1]
     rows = _slice_rows(shown, grey) + _error_rows(shown, layers.image_error(shown, grey))
     words = caption(shown, zooms, "The first weighted volume.", WINDOW, _scored(shown))
     return grid("Figure 4. Weighted images", words, shown, methods, rows, zooms)
 
 
 def fig5(shown: Shown, methods: list[str]) -> Plate:
-    zooms = choose(shown, ["detail"], ZOOM_SHARE)[:1]
+    zooms = choose(shown, ["detail"], ZOOM_SHARE, len(shown.slices))[:1]
     rows = _slice_rows(shown, layers.fa(shown)) + _error_rows(shown, layers.fa_error(shown))
     return grid("Figure 5. Fractional anisotropy", caption(shown, zooms, _scored(shown)), shown, methods, rows, zooms)
 

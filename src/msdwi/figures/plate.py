@@ -128,12 +128,19 @@ def corner(ax: Axes, share: float) -> Axes:
     return inner
 
 
+def make_room(ax: Axes, room: float) -> None:
+    """Move the orientation marks back to the brain, in a panel that is wider by `room` for an inset."""
+    for mark in ax.texts:
+        x, y = mark.get_position()
+        if x == 0.5:
+            mark.set_x(0.5 / (1 + room))
+        elif y == 0.5:
+            mark.set_position((x / (1 + 0.7 * room), 0.35))
+
+
 def inset(ax: Axes, view: View, plane: np.ndarray, box: Box, **style: Any) -> None:
     """Outline a box, and enlarge it in the panel's corner."""
     outline(ax, [box], lettered=False)
-    inner = corner(ax, 0.38)
-    for mark in ax.texts:
-        if mark.get_position()[0] > 0.9 and mark.get_position()[1] == 0.5:  # the inset would touch this letter
-            mark.set_y(0.4)
+    inner = corner(ax, 0.37)
     view.show(inner, view.orient(plane), box, **style)
     frame(inner, 0)

@@ -17,10 +17,10 @@ SULCUS_MD = 1.3  # times the slice's median
 SULCUS_DEPTH = (0.04, 0.17)  # below the brain's outline, over the root of its area
 
 
-def _interest(shown: Shown, subject: Subject) -> np.ndarray:
-    fa, v1 = (shown.cut(shown.paths.tensor(param))[:, :, 0] for param in ("fa", "v1"))
-    mask = shown.mask[:, :, 0]
-    fa = fa * (shown.tissue[:, :, 0] & ndimage.binary_erosion(mask, iterations=2))  # the rim's FA is noise
+def _interest(shown: Shown, subject: Subject, number: int) -> np.ndarray:
+    fa, v1 = (shown.cut(shown.paths.tensor(param))[:, :, number] for param in ("fa", "v1"))
+    mask = shown.mask[:, :, number]
+    fa = fa * (shown.tissue[:, :, number] & ndimage.binary_erosion(mask, iterations=2))  # the rim's FA is noise
     in_plane = 1 - (v1 @ shown.views[0].screen_axes[2]) ** 2
     if subject == "bundle":
         return fa**2 * in_plane
@@ -34,7 +34,7 @@ def _interest(shown: Shown, subject: Subject) -> np.ndarray:
     if subject == "border":
         white = np.linalg.norm(colour, axis=-1) > WHITE_FA
         return white * turning * in_plane * (depth < SULCUS_DEPTH[1])
-    md = shown.cut(shown.paths.tensor("md"))[:, :, 0]
+    md = shown.cut(shown.paths.tensor("md"))[:, :, number]
     sulci = (md > SULCUS_MD * np.median(md[mask])) & (depth > SULCUS_DEPTH[0]) & (depth < SULCUS_DEPTH[1])
     return ndimage.binary_dilation(sulci, iterations=3) * (fa > 0) * turning * in_plane
 
@@ -50,8 +50,8 @@ def strongest(interest: np.ndarray, width: int, taken: list[Zoom]) -> Zoom:
     return int(first_i) + width // 2, int(first_j) + width // 2, width
 
 
-def choose(shown: Shown, subjects: list[Subject], share: float) -> list[Zoom]:
-    """The config's boxes, or else one for each subject, as wide as `share` of the brain's length."""
+def choose(shown: Shown, subjects: list[Subject], share: float, slices: int = 1) -> list[Zoom]:
+    """The config's boxes, or else one for each subject, `share` of the brain's length wide, for the first `slices`."""
     shape = shown.mask.shape[:2]
     for i, j, width in shown.role.zooms or ():
         if not (0 <= i < shape[0] and 0 <= j < shape[1] and 2 <= width <= min(shape)):
@@ -62,7 +62,8 @@ def choose(shown: Shown, subjects: list[Subject], share: float) -> list[Zoom]:
     length = np.ptp(np.argwhere(shown.mask[:, :, 0]), axis=0).max()
     width, zooms = min(max(round(share * length), LEAST_WIDTH), *shape), list[Zoom]()
     for subject in subjects:
-        zooms.append(strongest(_interest(shown, subject), width, zooms))
+        interest = np.sum([_interest(shown, subject, number) for number in range(slices)], axis=0)
+        zooms.append(strongest(interest, width, zooms))
     return zooms
 
 
