@@ -4,14 +4,16 @@ import shutil
 from argparse import Namespace
 from pathlib import Path
 
-from benchmarks.common import MSDWI, command, seven_tesla, table, timed
+from benchmarks.common import MSDWI, command, raw_scan, seven_tesla, table, timed
 from benchmarks.jobs import measured, print_stages
 from msdwi.imaging.reconstruct import load_maps, reconstruct_stored
 from msdwi.layout import ScanPaths
 from msdwi.raw.store import Store
 from msdwi.settings.reconstruct import ReconstructSettings
+from msdwi.simulate.protocol import Protocol
 
-SAMPLED_SLICES = 10
+SAMPLED_SLICES = 5
+MOST_SLICES_ON_ONE_CORE = 20
 
 
 def _solver_seconds(results: Path) -> float:
@@ -27,30 +29,23 @@ def _solver_seconds(results: Path) -> float:
 
 def run(options: Namespace) -> None:
     results, rows = options.scratch / "results", []
-    for slices in [options.slices[0], *options.slices]:  # the first run only compiles the kernels
+    warm = raw_scan(options.scratch, "warm", Protocol(matrix=(48, 48), slices=1, directions=6))
+    shutil.rmtree(results, ignore_errors=True)
+    command(MSDWI, "run", warm, "--subject", "01", "--results", results, "--", "reconstruct")  # compiles the kernels
+    for slices in options.slices:
         words = (MSDWI, "run", seven_tesla(options.scratch, slices), "--subject", "01", "--results", results, "--cores")
-        walls = {}
-        for cores in (1, 2):
-            shutil.rmtree(results, ignore_errors=True)
+        walls = {1: float("nan")}
+        for cores in (1, 2) if slices <= MOST_SLICES_ON_ONE_CORE else (2,):
+            shutil.rmtree(results)
             walls[cores], cpu, _ = command(*words, cores, "--", "reconstruct")
         solver, in_jobs = _solver_seconds(results), measured(results).cpu.sum()
         later, _, _ = command(*words, 2)
+        other = cpu - solver
         rows.append(
-            (
-                slices,
-                walls[1],
-                walls[2],
-                walls[1] / walls[2],
-                solver,
-                cpu - solver,
-                cpu - in_jobs,
-                (cpu - solver) / solver,
-                later,
-            )
+            (slices, walls[1], walls[2], walls[1] / walls[2], solver, other, cpu - in_jobs, other / solver, later)
         )
-        if len(rows) > 1:
-            print(f"\n{slices} slices, on two cores:")
-            print_stages(results)
+        print(f"\n{slices} slices, on two cores:")
+        print_stages(results)
     shutil.rmtree(results)
     heading = ["slices", "`reconstruct` on 1 core, s", "on 2", "gain", "solver CPU s", "all other CPU s"]
-    table([*heading, "of which Snakemake", "other over solver", "then to the report, s"], rows[1:])
+    table([*heading, "of which Snakemake", "other over solver", "then to the report, s"], rows)

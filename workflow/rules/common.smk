@@ -205,6 +205,7 @@ def scan_stamps(wildcards):
 
 onstart:
     or_exit(lambda: lock.claim(PLAN.results))
+    Path("logs").mkdir(exist_ok=True)  # a scheduler may be told to write there before any job has
 
 
 onsuccess:
