@@ -1,30 +1,22 @@
 """The 7 T protocol from raw file to report"""
 
+import re
 import shutil
 from argparse import Namespace
 from pathlib import Path
 
-from benchmarks.common import MSDWI, command, raw_scan, seven_tesla, table, timed
+from benchmarks.common import MSDWI, command, raw_scan, seven_tesla, table
 from benchmarks.jobs import measured, print_stages
-from msdwi.imaging.reconstruct import load_maps, reconstruct_stored
-from msdwi.layout import ScanPaths
-from msdwi.raw.store import Store
-from msdwi.settings.reconstruct import ReconstructSettings
 from msdwi.simulate.protocol import Protocol
 
-SAMPLED_SLICES = 5
 MOST_SLICES_ON_ONE_CORE = 20
 
 
 def _solver_seconds(results: Path) -> float:
-    """The solver alone for the whole scan, with its kernels loaded, from evenly spaced slices."""
-    paths = ScanPaths(results, "sub-01")
-    store, seconds = Store.open(paths.kspace), []
-    slices = store.scan.shape[2]
-    for index in [0, *range(slices // SAMPLED_SLICES // 2, slices, max(slices // SAMPLED_SLICES, 1))]:
-        given = (store, store.lines(index), load_maps(paths, index), ReconstructSettings())
-        seconds.append(timed(lambda given=given: reconstruct_stored(*given))[0])
-    return slices * sum(seconds[1:]) / len(seconds[1:])
+    """As each slice's job logged it: without the job's start-up, the loading of kernels or the writing."""
+    return sum(
+        float(re.findall(r"solver: ([\d.]+) s", log.read_text())[0]) for log in results.rglob("reconstruct-*.log")
+    )
 
 
 def run(options: Namespace) -> None:

@@ -11,6 +11,7 @@ import os
 import re
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -72,6 +73,12 @@ class _QuickCache(FunctionCache):
 
 
 _locked: set[Path] = set()
+_preparing: list[float] = []
+
+
+def preparation_seconds() -> float:
+    """The CPU time that this process has spent loading and compiling kernels."""
+    return sum(_preparing)
 
 
 def _one_at_a_time(compile_kernel: Callable[..., Any], folder: Path) -> Callable[..., Any]:
@@ -83,10 +90,12 @@ def _one_at_a_time(compile_kernel: Callable[..., Any], folder: Path) -> Callable
                 with suppress(OSError):  # a file system without locks: each job compiles for itself
                     fcntl.flock(lock, fcntl.LOCK_EX)
                 _locked.add(folder)
+                started = time.process_time()
                 try:
                     return compile_kernel(signature)
                 finally:
                     _locked.clear()
+                    _preparing.append(time.process_time() - started)
 
     return compile_locked
 

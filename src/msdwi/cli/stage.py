@@ -84,7 +84,7 @@ def _peak_mb() -> float:
 
 
 def run_stage(name: str, words: list[str]) -> int:
-    started = time.monotonic()
+    started = time.monotonic() - time.process_time()  # with the interpreter's own start
     for library in ("OMP", "OPENBLAS", "MKL"):  # stages with threads run their own pools
         os.environ[f"{library}_NUM_THREADS"] = "1"
     stage = _load(name)

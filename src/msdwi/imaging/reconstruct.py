@@ -7,6 +7,7 @@ from datetime import timedelta
 import numpy as np
 
 from msdwi.fourier import centre, to_image
+from msdwi.jit import preparation_seconds
 from msdwi.layout import ScanPaths
 from msdwi.progress import INTERVAL_S
 from msdwi.raw.store import Store
@@ -62,7 +63,9 @@ def _report_progress(paths: ScanPaths, slices: int) -> None:
 def reconstruct_stage(paths: ScanPaths, index: int, settings: ReconstructSettings) -> None:
     """Reconstruct all the volumes of one slice."""
     store = Store.open(paths.kspace)
-    result = reconstruct_stored(store, store.lines(index), load_maps(paths, index), settings)
+    lines, maps, started = store.lines(index), load_maps(paths, index), time.process_time()
+    result = reconstruct_stored(store, lines, maps, settings)
+    log.debug("solver: %.2f s of CPU", time.process_time() - started - preparation_seconds())
     combine_averages(store, result).save(paths.reconstructed_slice(index))
     log.debug("noise %.4g, largest residual %.2f times that", result.noise, result.residual.max())
     _report_progress(paths, store.scan.shape[2])

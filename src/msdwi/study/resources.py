@@ -51,7 +51,7 @@ def need(stage: str, scan: Scan, config: Config) -> Need:
     coils = min(scan.coils, config.convert.virtual_coils or scan.coils)
     coil_mb = 8e-6 * nx * scan.sampling.sum() * images  # one coil's k-space of one slice
     if stage == "convert":
-        return Need(1200, 5 + 0.004 * coil_mb * scan.coils * slices)
+        return Need(2000 if scan.format == "array" else 500, 5 + 0.004 * coil_mb * scan.coils * slices)
     if stage == "calibrate":
         return Need(300 + 1e-4 * nx * rows * coils, 2 + 3e-8 * nx * rows * coils**2 * slices)
     settings, family = config.reconstruct, config.reconstruct.method.removesuffix("-cs")
