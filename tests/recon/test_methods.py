@@ -83,9 +83,10 @@ def test_the_defaults_hold_at_any_snr(snr):
         assert error(image_of(case, noise=noise), case.image, case.inside) < 0.02 + 1.5 / snr
 
 
-def test_a_noiseless_point_stays_finite_and_in_place():
-    case, image = make_slice((64, 64), shots=2), np.zeros((64, 64))
-    image[20, 41] = 1e6
+@pytest.mark.parametrize(("shots", "place"), [(1, (25, 25)), (2, (20, 41)), (2, (33, 30)), (4, (20, 41))])
+def test_a_noiseless_point_stays_finite_and_in_place(shots, place):
+    case, image = make_slice((64, 64), shots=shots), np.zeros((64, 64))
+    image[place] = 1e6
     kspace = spectrum(case.maps * image) * case.sampling.any(0)[:, None]
     assert error(msdwi.reconstruct(kspace[None], case.sampling, case.maps, noise=1e-9).magnitude[0], image) < 0.05
 
@@ -96,8 +97,8 @@ def test_noise_is_estimated_from_the_data():
 
 
 def test_a_volumes_image_does_not_depend_on_the_others(monkeypatch):
-    case = make_slice((44, 32), volumes=19)
-    case.kspace[3] *= 30
+    case = make_slice((44, 32), volumes=19, snr=30)
+    case.kspace[3] = 30 * make_slice((44, 32), volumes=19, snr=900).kspace[3]  # brighter, with the same noise
     case.kspace[5] = 0
     together = msdwi.reconstruct(*case.arguments, noise=case.noise)
     assert not together.magnitude[5].any()

@@ -58,7 +58,7 @@ def iterate(
                 images[batch] += change * ~finished[batch]
             gram = filters.gram(moments(images[batch], encoding.spans, filters.lags))
             mean_eigenvalue = np.trace(gram) / len(gram)
-            level[batch] = schedule.noise_level(mean_eigenvalue, len(gram))
+            level[batch] = schedule.noise_level(np.sqrt(np.einsum("ijl,ijl->l", gram, gram)))
             epsilon = schedule.epsilon(mean_eigenvalue, level[batch], step if plan.annealed else np.inf)
             annealing[batch] = epsilon > schedule.EPSILON_FLOOR * level[batch]
             weights = reweight(gram, epsilon, p)

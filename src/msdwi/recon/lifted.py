@@ -28,7 +28,7 @@ def lifted_irls(problem: Problem, settings: ReconstructSettings) -> Solution:
         for step in range(settings.iterations or ITERATIONS):
             values, vectors = spectrum(lifting.forward(shots))
             values /= encoding.support.size
-            level = schedule.noise_level(values.mean(), len(values))
+            level = schedule.noise_level(np.linalg.norm(values))
             gains = (values + schedule.epsilon(values.mean(), level, step)) ** (settings.p / 2 - 1)
             strength = schedule.strength(settings.weight, level, lifting.size, settings.p, lifting.conjugate_symmetry)
             weights = (vectors * (strength * gains) @ vectors.conj().T).astype(np.complex64)

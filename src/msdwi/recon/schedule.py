@@ -7,12 +7,12 @@ NUCLEAR_SHARE = 0.12  # of that, at p = 1, which shrinks the signal too
 EPSILON_START = 0.3  # of C's mean eigenvalue
 EPSILON_DECAY = 0.4  # a step
 EPSILON_FLOOR = 0.3
-RESOLVABLE = 1e-6  # of C's trace
+RESOLVABLE = 1e-5  # of C's Frobenius norm, which bounds its largest eigenvalue
 
 
-def noise_level(mean_eigenvalue: np.ndarray, size: int) -> np.ndarray:
-    """1, or more where the data are so clean that single precision could not invert C + εI of this size."""
-    return np.maximum(1, RESOLVABLE * size * mean_eigenvalue)
+def noise_level(norm: np.ndarray | np.floating) -> np.ndarray:
+    """1, or more where the data are so clean that single precision could not invert C + εI."""
+    return np.maximum(1, RESOLVABLE * norm)
 
 
 def epsilon(mean_eigenvalue: np.ndarray, level: np.ndarray, step: float) -> np.ndarray:

@@ -26,7 +26,7 @@ def svs(problem: Problem, settings: ReconstructSettings) -> Solution:
     def solve(_: int, adjoint: np.ndarray) -> tuple[np.ndarray, bool]:
         shots, lifted = adjoint, lifting.forward(adjoint)
         multiplier, mean_square = np.zeros_like(lifted), np.linalg.norm(lifted) ** 2 / len(lifted)
-        level = schedule.noise_level(mean_square / encoding.support.size, len(lifted))
+        level = schedule.noise_level(np.linalg.norm(spectrum(lifted)[0]) / encoding.support.size)
         strength = schedule.strength(settings.weight, level, lifting.size, 1, lifting.conjugate_symmetry)
         strength *= 2 * np.sqrt(encoding.support.size)
         threshold = THRESHOLD * float(np.sqrt(mean_square))
