@@ -10,6 +10,7 @@ from msdwi.errors import InputError
 from msdwi.raw.formats import identify
 from msdwi.sheet import ScanRow, label
 from msdwi.study.config import load_config
+from msdwi.study.ending import disk_is_full
 from msdwi.study.lock import claim
 from msdwi.study.plan import PLAN_FILE, Plan, Source
 
@@ -91,5 +92,7 @@ def run(given: argparse.Namespace, extra: list[str]) -> int:
     except SystemExit as ending:
         if isinstance(ending.code, str):
             raise
+        if ending.code and (full := disk_is_full(plan.results)):  # Snakemake may have stopped before its handlers
+            raise full from None
         return int(bool(ending.code))
     return 0

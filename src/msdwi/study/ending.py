@@ -54,10 +54,14 @@ def _outputs(plan: Plan) -> list[str]:
     return lines + ([f"and likewise for {len(plan.scans) - 1} more scans"] if lines and len(plan.scans) > 1 else [])
 
 
+def disk_is_full(results: Path) -> OSError | None:
+    return OSError(errno.ENOSPC, "", results) if shutil.disk_usage(results).free < FULL_BYTES else None
+
+
 def _causes(plan: Plan, since: float) -> list[str]:
     causes = logged("ERROR", since)
-    if shutil.disk_usage(".").free < FULL_BYTES:  # then the jobs could not write their logs either
-        causes.append(describe_error(OSError(errno.ENOSPC, "", plan.results)))
+    if full := disk_is_full(plan.results):  # then the jobs could not write their logs either
+        causes.append(describe_error(full))
     return causes or ["A job ended without a message: it ran out of memory or time, was killed, or met a damaged file."]
 
 
