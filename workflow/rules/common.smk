@@ -119,19 +119,22 @@ def description(wildcards):
     return _description(path, path.stat().st_mtime_ns)
 
 
-def need(stage, wildcards):
+def need(of, wildcards):
+    """`of` is a fixed need, the name of a stage that works on one scan, or a function of the wildcards."""
+    if isinstance(of, resources.Need):
+        return of
     try:
-        return resources.need(stage, description(wildcards).scan, CONFIG)
+        return of(wildcards) if callable(of) else resources.need(of, description(wildcards).scan, CONFIG)
     except FileNotFoundError:  # a dry run, before the scan's size is known
         return resources.SMALL
 
 
-def memory(stage=None):
-    return lambda wildcards, attempt: (need(stage, wildcards) if stage else resources.SMALL).mem_mb(attempt)
+def memory(of=resources.SMALL):
+    return lambda wildcards, attempt: need(of, wildcards).mem_mb(attempt)
 
 
-def minutes(stage=None):
-    return lambda wildcards, attempt: (need(stage, wildcards) if stage else resources.SMALL).runtime(attempt)
+def minutes(of=resources.SMALL):
+    return lambda wildcards, attempt: need(of, wildcards).runtime(attempt)
 
 
 class FitCheck:

@@ -28,8 +28,8 @@ rule figure_simulate:
     log:
         "logs/figures/simulate-{stand_in}.log",
     resources:
-        mem_mb=memory_of(lambda wildcards: resources.SIMULATION),
-        runtime=minutes_of(lambda wildcards: resources.SIMULATION),
+        mem_mb=memory(resources.SIMULATION),
+        runtime=minutes(resources.SIMULATION),
     params:
         options=lambda wildcards: options(
             folder=SIMULATED / wildcards.stand_in, stand_in=CAST.stand_ins[wildcards.stand_in]
@@ -46,8 +46,8 @@ rule figure_simulate_single_shot:
     log:
         "logs/figures/simulate-{stand_in}-single-shot.log",
     resources:
-        mem_mb=memory_of(lambda wildcards: resources.SIMULATION),
-        runtime=minutes_of(lambda wildcards: resources.SIMULATION),
+        mem_mb=memory(resources.SIMULATION),
+        runtime=minutes(resources.SIMULATION),
     params:
         options=lambda wildcards: options(
             folder=SIMULATED / wildcards.stand_in, stand_in=CAST.stand_ins[wildcards.stand_in]
@@ -86,8 +86,8 @@ rule figure_solve:
     log:
         SCAN.log("figure-{method}-{index}-{part}"),
     resources:
-        mem_mb=memory_of(sized("figure-solve")),
-        runtime=minutes_of(sized("figure-solve")),
+        mem_mb=memory(solving_need),
+        runtime=minutes(solving_need),
     params:
         options=lambda wildcards: options(index=wildcards.index, settings=ReconstructSettings(wildcards.method)),
         volumes=volumes_to_solve,
@@ -107,8 +107,8 @@ rule figure_draw:
     log:
         "logs/figures/{figure}.log",
     resources:
-        mem_mb=memory_of(sized("figure-draw")),
-        runtime=minutes_of(sized("figure-draw")),
+        mem_mb=memory(drawing_need),
+        runtime=minutes(drawing_need),
     params:
         options=lambda wildcards: options(
             figure=wildcards.figure, role=role(FIGURES[wildcards.figure][0]), fit=CONFIG.fit
@@ -129,8 +129,8 @@ rule figure_time:
     priority: -1
     threads: ALL_CORES
     resources:
-        mem_mb=memory_of(timing_need),
-        runtime=minutes_of(timing_need),
+        mem_mb=memory(timing_need),
+        runtime=minutes(timing_need),
     params:
         scan=lambda wildcards: CAST.timed[int(wildcards.size)],
         source=lambda wildcards: PLAN.sources[CAST.timed[int(wildcards.size)]].input.as_posix(),
@@ -166,8 +166,8 @@ rule figure_claims:
     log:
         "logs/figures/claims.log",
     resources:
-        mem_mb=memory_of(sized("figure-claims")),
-        runtime=minutes_of(sized("figure-claims")),
+        mem_mb=memory(drawing_need),
+        runtime=minutes(drawing_need),
     params:
         options=lambda wildcards: options(role_3t=role("3t"), role_7t=role("7t"), fit=CONFIG.fit),
         stamp=VERSION,

@@ -60,36 +60,21 @@ def timed_inputs(wildcards):
     return [scan.paths.kspace, scan.paths.coil_maps, scan.input.parent / "truth"]
 
 
-def figure_need(stage, wildcards):
-    """Solving costs a share of a whole slice's job; drawing holds about as much as a correction does."""
-    if stage == "figure-solve":
-        config = replace(CONFIG, reconstruct=ReconstructSettings(wildcards.method))
-        scan = replace(description(wildcards).scan, volumes=len(volumes_to_solve(wildcards)))
-        return resources.need("reconstruct", scan, config)
-    fields = [FIGURES[wildcards.figure][0]] if stage == "figure-draw" else ["3t", "7t"]
+def solving_need(wildcards):
+    """A share of a whole slice's job."""
+    config = replace(CONFIG, reconstruct=ReconstructSettings(wildcards.method))
+    scan = replace(description(wildcards).scan, volumes=len(volumes_to_solve(wildcards)))
+    return resources.need("reconstruct", scan, config)
+
+
+def drawing_need(wildcards):
+    """About as much as correcting the scans shown. The claims, which have no figure, take both."""
+    fields = [FIGURES[wildcards.figure][0]] if wildcards.get("figure") else ["3t", "7t"]
     scans = [Description.load(role(field).paths.description).scan for field in fields]
     needs = [resources.need("preprocess", scan, CONFIG) for scan in scans]
     return resources.Need(500 + sum(each.megabytes for each in needs), 60 + sum(each.seconds for each in needs))
 
 
-def sized(stage):
-    def estimate(wildcards):
-        try:
-            return figure_need(stage, wildcards)
-        except FileNotFoundError:  # a dry run, before the scan's size is known
-            return resources.SMALL
-
-    return estimate
-
-
 def timing_need(wildcards):
     pixels = (int(wildcards.size) / 256) ** 2
     return resources.Need(800 + 1200 * pixels, 30 + 300 * pixels)
-
-
-def memory_of(estimate):
-    return lambda wildcards, attempt: estimate(wildcards).mem_mb(attempt)
-
-
-def minutes_of(estimate):
-    return lambda wildcards, attempt: estimate(wildcards).runtime(attempt)

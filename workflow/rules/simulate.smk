@@ -9,8 +9,8 @@ rule simulate:
     log:
         "logs/simulate.log",
     resources:
-        mem_mb=lambda wildcards, attempt: resources.SIMULATION.mem_mb(attempt),
-        runtime=lambda wildcards, attempt: resources.SIMULATION.runtime(attempt),
+        mem_mb=memory(resources.SIMULATION),
+        runtime=minutes(resources.SIMULATION),
     params:
         options=lambda wildcards: options(folder=SIMULATED, settings=CONFIG.simulate),
         stamp=VERSION,
@@ -25,8 +25,8 @@ rule simulate_single_shot:
     log:
         "logs/simulate-single-shot.log",
     resources:
-        mem_mb=lambda wildcards, attempt: resources.SIMULATION.mem_mb(attempt),
-        runtime=lambda wildcards, attempt: resources.SIMULATION.runtime(attempt),
+        mem_mb=memory(resources.SIMULATION),
+        runtime=minutes(resources.SIMULATION),
     params:
         options=lambda wildcards: options(folder=SIMULATED, settings=CONFIG.simulate),
         stamp=VERSION,
