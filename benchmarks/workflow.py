@@ -1,5 +1,6 @@
 """The 7 T protocol from raw file to report"""
 
+import os
 import re
 import shutil
 from argparse import Namespace
@@ -29,6 +30,7 @@ def run(options: Namespace) -> None:
         walls = {1: float("nan")}
         for cores in (1, 2) if slices <= MOST_SLICES_ON_ONE_CORE else (2,):
             shutil.rmtree(results)
+            os.sync()  # so that no run pays for the writes of the one before
             walls[cores], cpu, _ = command(*words, cores, "--", "reconstruct")
         solver, in_jobs = _solver_seconds(results), measured(results).cpu.sum()
         later, _, _ = command(*words, 2)

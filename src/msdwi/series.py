@@ -1,7 +1,7 @@
 """A diffusion series in memory, and the NIfTI files that msdwi itself writes."""
 
-import gzip
-import zlib
+import io
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -13,6 +13,7 @@ from msdwi import __version__
 from msdwi.files import atomic, write_json, write_text
 from msdwi.gradients.frames import from_world, fsl_axes, to_world
 from msdwi.layout import beside
+from msdwi.packing import write_gzip
 
 FORMAT_VERSION = 1
 
@@ -23,23 +24,28 @@ def load_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
     return image.get_fdata(dtype=np.float32, caching="unchanged"), np.array(image.affine)
 
 
-def _packed(file: Any, path: Path) -> Any:
-    """Noisy floats have no repeats to search for: coding only runs and byte counts saves as much, in half the time."""
-    if path.suffix != ".gz":
-        return file
-    stream = gzip.GzipFile("", "wb", fileobj=file, mtime=0)
-    stream.compress = zlib.compressobj(1, wbits=-zlib.MAX_WBITS, strategy=zlib.Z_RLE)
-    return stream
-
-
-def save_image(path: Path, data: np.ndarray, affine: np.ndarray, sidecar: dict[str, Any] | None = None) -> None:
-    """Write a NIfTI file in scanner coordinates (masks as bytes, the rest as float32) and its sidecar, if given."""
-    image = nib.Nifti1Image(data.astype(np.uint8 if data.dtype == bool else np.float32, copy=False), affine)
+def _blocks(data: np.ndarray, affine: np.ndarray) -> Iterator[bytes]:
+    """A NIfTI file's bytes: the header, then each volume or slice."""
+    image, stream = nib.Nifti1Image(data, affine), io.BytesIO()
     image.set_sform(affine, "scanner")
     image.set_qform(affine, "scanner")
     image.header.set_xyzt_units("mm", "sec")
-    with atomic(path) as scratch, scratch.open("wb") as file, _packed(file, path) as stream:
-        image.to_stream(stream)
+    image.header.set_slope_inter(1, 0)
+    image.header.write_to(stream)
+    yield stream.getvalue()
+    yield from (block.tobytes() for block in data.T)
+
+
+def save_image(
+    path: Path, data: np.ndarray, affine: np.ndarray, sidecar: dict[str, Any] | None = None, threads: int = 1
+) -> None:
+    """Write a NIfTI file in scanner coordinates (masks as bytes, the rest as float32) and its sidecar, if given."""
+    blocks = _blocks(data.astype(np.uint8 if data.dtype == bool else np.float32, copy=False), affine)
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        if path.suffix == ".gz":
+            write_gzip(file, blocks, threads)
+        else:
+            file.writelines(blocks)
     if sidecar is not None:
         stamp = {"FormatVersion": FORMAT_VERSION, "GeneratedBy": f"msdwi {__version__}"}
         write_json(beside(path, ".json"), sidecar | stamp)
@@ -67,10 +73,10 @@ class Series:
         bvals, bvecs = np.loadtxt(beside(path, ".bval"), ndmin=1), np.loadtxt(beside(path, ".bvec"), ndmin=2)
         return cls(data.reshape(*data.shape[:3], -1), affine, bvals, to_world(bvecs.T, fsl_axes(affine)))
 
-    def save(self, path: Path, sidecar: dict[str, Any], *, mrtrix_table: bool = False) -> None:
+    def save(self, path: Path, sidecar: dict[str, Any], *, mrtrix_table: bool = False, threads: int = 1) -> None:
         """Write the image, FSL's .bval and .bvec, the .json sidecar and, if asked, MRtrix's .b."""
         _write_rows(beside(path, ".bval"), self.bvals[None])
         _write_rows(beside(path, ".bvec"), from_world(self.gradients, fsl_axes(self.affine)).T)
         if mrtrix_table:
             _write_rows(beside(path, ".b"), np.c_[self.gradients, self.bvals])
-        save_image(path, self.data, self.affine, sidecar)
+        save_image(path, self.data, self.affine, sidecar, threads)

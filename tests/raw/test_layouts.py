@@ -7,6 +7,9 @@ from hypothesis import strategies as st
 from support.raw_files import ARRAY_AXES, CONTAINERS, converted, described, write_array, write_mrd, write_twix
 from support.raw_scans import Phantom, error
 
+from msdwi.raw.convert import convert
+from msdwi.settings.convert import ConvertSettings
+
 seeded = settings(derandomize=True, max_examples=30, deadline=None, database=None, phases=[Phase.generate])
 
 
@@ -75,3 +78,13 @@ def test_twix(tmp_path_factory, phantom, vb):
 )
 def test_array(tmp_path_factory, container, phantom, **layout):
     check(write_array(tmp_path_factory.mktemp("array"), phantom, container, **layout), phantom)
+
+
+@pytest.mark.parametrize("writer", [write_mrd, write_twix, write_array])
+def test_threads_do_not_change_the_kspace(tmp_path, writer):
+    phantom = Phantom(slices=3, volumes=6, handedness=-1, voxel_mm=(2.0, 2.0, 3.0))
+    path = writer(tmp_path if writer is write_array else tmp_path / "scan", phantom)
+    one, many = (convert(path, tmp_path / f"on-{threads}", ConvertSettings(), threads) for threads in (1, 4))
+    assert error(many, phantom) < 1e-4
+    for index in range(3):
+        assert np.array_equal(one.lines(index), many.lines(index))

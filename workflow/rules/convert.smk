@@ -30,6 +30,7 @@ rule convert:
         SCAN.conversion,
     log:
         SCAN.log("convert"),
+    threads: 4
     resources:
         mem_mb=memory("convert"),
         runtime=minutes("convert"),
@@ -37,7 +38,7 @@ rule convert:
         options=lambda wildcards: options(source=source(wildcards).input, settings=PLAN.reading(wildcards.scan)[0]),
         stamp=lambda wildcards: PLAN.stamp(wildcards.scan, data_only=True),
     shell:
-        "{STAGE} convert --scan {wildcards.scan} {params.options} --log {log:q}"
+        "{STAGE} convert --scan {wildcards.scan} {params.options} --threads {threads} --log {log:q}"
 
 
 rule import_series:

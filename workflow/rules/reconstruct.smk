@@ -11,6 +11,7 @@ rule calibrate:
     log:
         SCAN.log("calibrate"),
     priority: 1
+    threads: 4
     resources:
         mem_mb=memory("calibrate"),
         runtime=minutes("calibrate"),
@@ -18,7 +19,7 @@ rule calibrate:
         options=lambda wildcards: options(b0_volume=first_volume(wildcards, b0=True)),
         stamp=VERSION,
     shell:
-        "{STAGE} calibrate --scan {wildcards.scan} {params.options} --log {log:q}"
+        "{STAGE} calibrate --scan {wildcards.scan} {params.options} --threads {threads} --log {log:q}"
 
 
 rule reconstruct_slice:
@@ -79,6 +80,7 @@ rule assemble:
     wildcard_constraints:
         scan=scans_that(are_nifti=False),
     priority: 2
+    threads: 4
     resources:
         mem_mb=memory("assemble"),
         runtime=minutes("assemble"),
@@ -86,7 +88,7 @@ rule assemble:
         options=lambda wildcards: RECONSTRUCTION,
         stamp=VERSION,
     shell:
-        "{STAGE} assemble --scan {wildcards.scan} {params.options} --log {log:q}"
+        "{STAGE} assemble --scan {wildcards.scan} {params.options} --threads {threads} --log {log:q}"
 
 
 rule clean:

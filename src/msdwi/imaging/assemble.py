@@ -15,14 +15,8 @@ from msdwi.settings.reconstruct import ReconstructSettings
 from msdwi.slices import SliceResult
 
 HIGH_RESIDUAL = 2.0  # times the noise
-TRUSTED_COILS = {
-    1: 1,
-    2: 2,
-    3: 4,
-    4: 4,
-    5: 16,
-    6: 16,
-}  # the fewest for each undersampling of a shot: see docs/method.md
+# The fewest coils for each undersampling of a shot: see docs/method.md.
+TRUSTED_COILS = {1: 1, 2: 2, 3: 4, 4: 4, 5: 16, 6: 16}
 log = logging.getLogger(__name__)
 
 
@@ -84,7 +78,7 @@ def solver_warnings(store: Store, residual: np.ndarray, converged: np.ndarray) -
     return warnings
 
 
-def assemble_stage(paths: ScanPaths, settings: ReconstructSettings) -> None:
+def assemble_stage(paths: ScanPaths, settings: ReconstructSettings, threads: int = 1) -> None:
     """Stack the slices, and write them with the scanner's affine and the gradient table."""
     store, description = Store.from_manifest(paths.conversion), Description.load(paths.description)
     scan, (slices, volumes) = store.scan, (store.scan.shape[2], store.scan.volumes)
@@ -106,4 +100,5 @@ def assemble_stage(paths: ScanPaths, settings: ReconstructSettings) -> None:
     }
     rows = (f"{k}\t{v}\t{residual[k, v]:.3f}\t{converged[k, v]:d}\n" for k, v in np.ndindex(slices, volumes))
     write_text(paths.residuals, "slice\tvolume\tresidual\tconverged\n" + "".join(rows))
-    Series(data, scan.affine, description.bvals[:volumes], description.gradients[:volumes]).save(paths.recon, sidecar)
+    series = Series(data, scan.affine, description.bvals[:volumes], description.gradients[:volumes])
+    series.save(paths.recon, sidecar, threads=threads)

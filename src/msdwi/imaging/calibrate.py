@@ -5,6 +5,7 @@ import numpy as np
 from msdwi.errors import InputError
 from msdwi.files import atomic
 from msdwi.layout import ScanPaths
+from msdwi.parallel import in_order
 from msdwi.progress import track
 from msdwi.raw.store import Store
 from msdwi.recon.maps import can_calibrate, estimate_maps, normalised, smooth_images
@@ -24,12 +25,13 @@ def slice_maps(store: Store, index: int, b0_volume: int) -> np.ndarray:
     return estimate_maps(kspace, acquired[None])
 
 
-def calibrate_stage(paths: ScanPaths, b0_volume: int) -> None:
+def calibrate_stage(paths: ScanPaths, b0_volume: int, threads: int = 1) -> None:
     """Estimate the coil maps."""
     store = Store.open(paths.kspace)
     nx, _, slices = store.scan.shape
     header = {"descr": "<c8", "fortran_order": False, "shape": (slices, store.coils, store.scan.sampling.shape[1], nx)}
     with atomic(paths.coil_maps) as scratch, scratch.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
-        for index in track(range(slices), "coil maps", slices):
-            file.write(np.ascontiguousarray(slice_maps(store, index, b0_volume), "<c8").data)
+        found = in_order(lambda index: slice_maps(store, index, b0_volume), range(slices), threads)
+        for maps in track(found, "coil maps", slices):
+            file.write(np.ascontiguousarray(maps, "<c8").data)

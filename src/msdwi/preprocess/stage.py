@@ -132,4 +132,4 @@ def preprocess_stage(paths: ScanPaths, settings: PreprocessSettings, threads: in
         "IntensitiesRescaled": result.rescaled,
     }
     sidecar |= {"Warnings": notes.warnings, "Assumptions": notes.assumptions}
-    result.series.save(paths.preproc, sidecar, mrtrix_table=True)
+    result.series.save(paths.preproc, sidecar, mrtrix_table=True, threads=threads)

@@ -1,6 +1,7 @@
 """k-space as an array with a sidecar. Each acquired line is presented as a readout."""
 
 import math
+import threading
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -28,7 +29,7 @@ class ArraySource(Source):
         self.values = self.sidecar.values
         self.nx, self.ny = map(int, self.values["matrix"])
         self.grid_rows = round(self.ny * (1 + self.values.get("phase_oversampling", 0)))
-        self.cached: tuple[tuple[int, ...], np.ndarray] | None = None
+        self.last = threading.local()  # the image that each thread read last
         with ExitStack() as stack:
             self.kspace = NamedArray(self.sidecar.kspace, stack)
             self.extras = {
@@ -201,9 +202,9 @@ class ArraySource(Source):
 
     def read(self, numbers: np.ndarray, out: np.ndarray) -> None:
         for line, place, stored in zip(out, self.places[numbers].tolist(), self.stored[numbers], strict=True):
-            if self.cached is None or self.cached[0] != place:
-                self.cached = place, self._lines(*place)
-            line[:] = self.cached[1][stored]
+            if getattr(self.last, "place", None) != place:
+                self.last.lines, self.last.place = self._lines(*place), place
+            line[:] = self.last.lines[stored]
 
     def noise(self, readouts: np.ndarray, coils: int) -> tuple[np.ndarray, float] | None:
         if "noise" not in self.extras:

@@ -15,6 +15,7 @@ import numpy as np
 from msdwi.errors import InputError
 from msdwi.files import atomic, write_json
 from msdwi.layout import ScanPaths
+from msdwi.parallel import in_order
 from msdwi.progress import track
 from msdwi.raw.coils import Whitening, compression, covariance, whitening
 from msdwi.raw.disk import check_disk, kspace_bytes, stored_coils
@@ -169,31 +170,34 @@ class _Conversion:
             )
 
 
-def _start_file(path: Path, shape: tuple[int, ...]) -> int:
-    """Write the header of a .npy file; returns where its samples begin."""
-    with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": "<c8", "fortran_order": False, "shape": shape})
-        return file.tell()
-
-
-def _write(conversion: _Conversion, store: Store) -> None:
+def _write(conversion: _Conversion, store: Store, threads: int) -> None:
     images = conversion.plan.images
     volumes, count, averages, rows = images.shape
-    slices = []
-    for index in track(range(count), "Finding virtual coils", count):
-        slices.append(conversion.prepare(index))
-        conversion.write_calibration(store, index, slices[index])
-        start = _start_file(store.path("kspace", index), (volumes, averages, store.coils, rows, store.scan.shape[0]))
-    conversion.review(slices)
-    in_file_order = np.transpose(np.unravel_index(images.min(-1).argsort(axis=None), images.shape[:3])).tolist()
-    for volume, index, average in track(in_file_order, "Converting", len(in_file_order)):
-        lines = conversion.lines(images[volume, index, average], slices[index])
+    shape = (volumes, averages, store.coils, rows, store.scan.shape[0])
+
+    def begin(index: int) -> tuple[_Slice, int]:
+        """Also where the samples start in the slice's file."""
+        shared = conversion.prepare(index)
+        conversion.write_calibration(store, index, shared)
+        with store.path("kspace", index).open("wb") as file:
+            np.lib.format.write_array_header_1_0(file, {"descr": "<c8", "fortran_order": False, "shape": shape})
+            return shared, file.tell()
+
+    def write(image: list[int]) -> None:
+        volume, index, average = image
+        shared, start = slices[index]
+        lines = conversion.lines(images[volume, index, average], shared)
         with store.path("kspace", index).open("r+b") as file:
             file.seek(start + (volume * averages + average) * lines.nbytes)
             file.write(lines.data)
 
+    slices = list(track(in_order(begin, range(count), threads), "Finding virtual coils", count))
+    conversion.review([shared for shared, _ in slices])
+    in_file_order = np.transpose(np.unravel_index(images.min(-1).argsort(axis=None), images.shape[:3])).tolist()
+    list(track(in_order(write, in_file_order, threads), "Converting", len(in_file_order)))
 
-def convert(source: Path, folder: Path, settings: ConvertSettings) -> Store:
+
+def convert(source: Path, folder: Path, settings: ConvertSettings, threads: int = 1) -> Store:
     """Convert the raw file `source` into `folder`, which appears whole or not at all."""
     with closing(open_source(source, settings)) as opened, atomic(folder) as scratch:
         plan = make_plan(opened, opened.index(), settings)
@@ -201,7 +205,7 @@ def convert(source: Path, folder: Path, settings: ConvertSettings) -> Store:
         check_disk(scratch, kspace_bytes(plan.scan, settings))
         conversion = _Conversion(opened, plan, settings)
         store = Store(scratch, plan.scan, conversion.coils, conversion.noise_std)
-        _write(conversion, store)
+        _write(conversion, store, threads)
         scan = replace(
             plan.scan,
             assumptions=(*plan.scan.assumptions, *conversion.assumptions),
@@ -214,8 +218,8 @@ def convert(source: Path, folder: Path, settings: ConvertSettings) -> Store:
     return store
 
 
-def convert_stage(paths: ScanPaths, source: Path, settings: ConvertSettings) -> None:
+def convert_stage(paths: ScanPaths, source: Path, settings: ConvertSettings, threads: int = 1) -> None:
     """Convert raw data to k-space, one file a slice."""
-    store = convert(source, paths.kspace, settings)
+    store = convert(source, paths.kspace, settings, threads)
     write_json(paths.conversion, store.manifest())
     log.info("Converted %d slices of %d volumes to %d coils", store.scan.shape[2], store.scan.volumes, store.coils)

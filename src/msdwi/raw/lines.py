@@ -1,6 +1,9 @@
 """Reading readouts and turning them into corrected k-space lines, a cache-sized batch at a time."""
 
 import math
+import threading
+from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from msdwi.raw.plan import Plan
 from msdwi.raw.regrid import to_kspace
 from msdwi.raw.source import Source
 
-BATCH_BYTES = 1 << 20
+BATCH_BYTES = 2 << 20
 
 
 class LineReader:
@@ -21,31 +24,37 @@ class LineReader:
         self.source, self.plan, self.nx = source, plan, plan.scan.shape[0]
         self.groups = 2 * plan.regridders.shapes + plan.odd
         self.to_kspace = to_kspace(self.nx)
-        self.buffers: dict[str, np.ndarray] = {}
+        self.own = threading.local()
 
     def _buffer(self, name: str, *shape: int) -> np.ndarray:
-        """Reused memory: fresh pages cost more than the arithmetic done in them."""
+        """Reused memory, each thread's own: fresh pages cost more than the arithmetic done in them."""
         size = math.prod(shape)
-        if len(self.buffers.get(name, ())) < size:
-            self.buffers[name] = np.empty(size, np.complex64)
-        return self.buffers[name][:size].reshape(shape)
+        buffers: dict[str, np.ndarray] = vars(self.own)
+        if len(buffers.get(name, ())) < size:
+            buffers[name] = np.empty(size, np.complex64)
+        return buffers[name][:size].reshape(shape)
+
+    def _batches(self, numbers: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """A group, the places in `numbers` of some of its readouts, and their samples. Neighbours are read together."""
+        order, received = np.argsort(numbers), self.plan.scan.coils
+        groups, lengths = self.groups[numbers], self.plan.readouts["samples"][numbers]
+        for length in set(lengths.tolist()):
+            places, step = order[lengths[order] == length], max(BATCH_BYTES // (8 * received * length), 1)
+            for start in range(0, len(places), step):
+                batch, stop = places[start : start + step], 0
+                batch = batch[np.argsort(groups[batch], kind="stable")]
+                samples = self._buffer("samples", len(batch), received, length)
+                self.source.read(numbers[batch], samples)
+                for group, count in Counter(groups[batch].tolist()).items():
+                    stop += count
+                    yield group, batch[stop - count : stop], samples[stop - count : stop]
 
     def _convert(self, numbers: np.ndarray, coils: np.ndarray, phases: np.ndarray, out: np.ndarray) -> None:
         """Fill `out` (coil, line, nx). `phases` holds the kernel's `phase` for even and for odd echoes."""
-        groups, received, packed = self.groups[numbers], self.plan.scan.coils, in_lanes(coils)
-        phases, floats = phases.astype(np.complex64), out.view(np.float32)
-        for group in set(groups.tolist()):
-            places = np.flatnonzero(groups == group)
-            places = places[np.argsort(numbers[places])]
-            length = int(self.plan.readouts["samples"][numbers[places[0]]])
-            step, regridder = max(BATCH_BYTES // (8 * received * length), 1), self.plan.regridders.of(group // 2)
-            for start in range(0, len(places), step):
-                batch = places[start : start + step]
-                samples = self._buffer("samples", len(batch), received, length)
-                self.source.read(numbers[batch], samples)
-                convert_readouts(
-                    samples, packed, regridder.to_columns, phases[group % 2], self.to_kspace, batch, floats
-                )
+        packed, phases, floats = in_lanes(coils), phases.astype(np.complex64), out.view(np.float32)
+        for group, places, samples in self._batches(numbers):
+            to_columns = self.plan.regridders.of(group // 2).to_columns
+            convert_readouts(samples, packed, to_columns, phases[group % 2], self.to_kspace, places, floats)
         if not np.isfinite(np.vdot(out, out)):
             for number in numbers:
                 self.source.checked_samples(self.plan.readouts, number[None])
@@ -58,7 +67,7 @@ class LineReader:
         return lines.transpose(1, 0, 2)
 
     def kspace(self, numbers: np.ndarray, coils: np.ndarray, ghost: Ghost) -> np.ndarray:
-        """Corrected lines (coil, line, kx), in memory that the next call reuses."""
+        """Corrected lines (coil, line, kx), in memory that the thread's next call reuses."""
         lines = self._buffer("kspace", len(coils), len(numbers), self.nx)
         self._convert(numbers, coils, np.array([ghost.correction(self.nx, odd) for odd in (False, True)]), lines)
         return lines

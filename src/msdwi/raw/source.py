@@ -115,7 +115,7 @@ class Source(ABC):
 
     @abstractmethod
     def read(self, numbers: np.ndarray, out: np.ndarray) -> None:
-        """Fill `out`, complex64 (readout, coil, sample), with indexed readouts of one size."""
+        """Fill `out`, complex64 (readout, coil, sample), with indexed readouts of one size. Threads call it at once."""
 
     @abstractmethod
     def ends_after(self, start: int, period: int, repeats: int) -> bool:
