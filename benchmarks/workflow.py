@@ -10,8 +10,6 @@ from benchmarks.common import MSDWI, command, raw_scan, seven_tesla, table
 from benchmarks.jobs import measured, print_stages
 from msdwi.simulate.protocol import Protocol
 
-MOST_SLICES_ON_ONE_CORE = 20
-
 
 def _solver_seconds(results: Path) -> float:
     """As each slice's job logged it: without the job's start-up, the loading of kernels or the writing."""
@@ -27,8 +25,8 @@ def run(options: Namespace) -> None:
     command(MSDWI, "run", warm, "--subject", "01", "--results", results, "--", "reconstruct")  # compiles the kernels
     for slices in options.slices:
         words = (MSDWI, "run", seven_tesla(options.scratch, slices), "--subject", "01", "--results", results, "--cores")
-        walls = {1: float("nan")}
-        for cores in (1, 2) if slices <= MOST_SLICES_ON_ONE_CORE else (2,):
+        walls = {}
+        for cores in (1, 2):
             shutil.rmtree(results)
             os.sync()  # so that no run pays for the writes of the one before
             walls[cores], cpu, _ = command(*words, cores, "--", "reconstruct")
