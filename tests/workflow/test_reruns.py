@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 
 import nibabel as nib
@@ -103,6 +104,18 @@ def test_new_subjects_touch_no_other_and_a_bad_one_stops_no_other(study, tiny_sc
     assert "absent.h5: does not exist" in closing
     assert (study.results / "sub-04/ses-b/dwi/sub-04_ses-b_model-qball_param-peaks_dwimap.nii.gz").exists()
     assert list(pd.read_csv(study.results / "qc.tsv", sep="\t", dtype=str)["subject"]) == ["01", "04"]
+
+
+def test_a_submission_holds_neighbouring_slices_of_one_scan(study, tiny_scans):
+    with (study.folder / "scans.tsv").open("a") as sheet:
+        sheet.writelines(f"{subject}\t\t{tiny_scans[1]}\n" for subject in ("02", "03"))
+    study.run("--until", "inspect")
+    words = ["--profile", "generic", "--submit", "false", "--", "--dry-run", "--group-components", "slices=3"]
+    output = call(MSDWI, "run", "--config", study.folder / "config.yaml", *words)
+    groups = [re.findall(r"scan=(\S+), index=(\d+)", text) for text in output.split("Group job ")[1:]]
+    assert sorted(map(sorted, groups)) == [
+        [(scan, index) for index in block] for scan in ("sub-02", "sub-03") for block in ("012", "3")
+    ]
 
 
 def test_a_replaced_raw_file_is_noticed_even_with_the_old_date(study, tiny_scans):

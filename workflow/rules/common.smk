@@ -178,6 +178,14 @@ def all_slices(wildcards):
     return [source(wildcards).paths.reconstructed_slice(index) for index in range(description(wildcards).scan.shape[2])]
 
 
+def block_of_slices(wildcards):
+    """A slice's submission on a cluster. Under one name, Snakemake would mix scans and regroup at each checkpoint."""
+    size = workflow.group_settings.group_components.get("slices", 1)
+    name = f"{wildcards.scan}-slices-{int(wildcards.index)// size}"
+    workflow.parent_groupids[name] = "slices"
+    return name
+
+
 def fitted(paths):
     return [*series(paths.preproc), paths.mask, paths.gradient_check, *tensor_maps(paths), *qball_maps(paths)]
 

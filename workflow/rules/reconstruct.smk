@@ -33,7 +33,7 @@ rule reconstruct_slice:
         SCAN.log("reconstruct-{index}"),
     priority: 1
     group:
-        "slices"
+        block_of_slices
     resources:
         mem_mb=memory("reconstruct"),
         runtime=minutes("reconstruct"),
