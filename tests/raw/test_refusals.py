@@ -13,6 +13,7 @@ from support.raw_scans import Phantom, error
 from msdwi.errors import InputError
 from msdwi.raw import describe
 from msdwi.raw.formats import companions, identify
+from msdwi.recon.api import MOST_SHOTS
 
 PHANTOM = Phantom(slices=3, volumes=4, handedness=-1, voxel_mm=(2, 2, 3))
 VOLUME = 3 * 2 * 13  # readouts
@@ -97,6 +98,11 @@ def test_ismrmrd_headers(path, old, new, cause):
 )
 def test_twix_protocols(path, name, value, cause):
     refused(write_twix(path, PHANTOM, changes={name: value}), cause)
+
+
+@pytest.mark.parametrize("write", [write_mrd, write_twix])
+def test_more_shots_than_the_solver_takes_are_refused_before_conversion(path, write):
+    refused(write(path, Phantom(ny=72, shots=17)), f"has 17 shots; the limit is {MOST_SHOTS}")
 
 
 def with_sample(lines, number, value):

@@ -8,7 +8,9 @@ Every function takes one image's lines in rising ky, and shots are numbered by t
 import numpy as np
 
 from msdwi.errors import InputError
-from msdwi.raw.source import LIMITS, Source, check_limit
+from msdwi.raw.source import Source, check_limit
+
+MOST_RECOGNISED = 32  # above the limit, so that too many shots are refused and not mistaken for one
 
 
 def _canonical(labels: np.ndarray) -> np.ndarray:
@@ -41,7 +43,7 @@ def _from_polarity(reverse: np.ndarray) -> int:
 def _detect(trains: np.ndarray, lines: np.ndarray, epi: bool) -> tuple[np.ndarray, str | None]:
     """Shots, and the sentence to show if they rest on an assumption."""
     segments, reverse = _canonical(lines["segment"]), lines["reverse"]
-    most = min(LIMITS["shots"], len(lines) // 2)
+    most = min(MOST_RECOGNISED, len(lines) // 2)
     if trains.max() > 0 and (epi or trains.max() < most):
         return trains, None
     one_way = reverse.any() and not set(segments[reverse]) & set(segments[~reverse])

@@ -22,7 +22,7 @@ LIMITS = {
     "slices": 1024,
     "volumes": 4096,
     "averages": 64,
-    "shots": 32,
+    "shots": 16,
 }
 
 
