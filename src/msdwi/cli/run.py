@@ -1,8 +1,10 @@
 """`msdwi run`: start the workflow from any folder."""
 
 import argparse
+import gc
 import logging
 import os
+import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -73,6 +75,14 @@ def _is_news(record: logging.LogRecord) -> bool:
     return "returned non-zero exit status 1." not in text
 
 
+def _prepare_exit() -> None:
+    """Python would wait a second for the timers of Snakemake's job-rate limit, and then collect its whole graph."""
+    for thread in threading.enumerate():
+        if isinstance(thread, threading.Timer):
+            thread.cancel()
+    gc.freeze()
+
+
 def run(given: argparse.Namespace, extra: list[str]) -> int:
     from snakemake.cli import main as snakemake
 
@@ -95,4 +105,6 @@ def run(given: argparse.Namespace, extra: list[str]) -> int:
         if ending.code and (full := disk_is_full(plan.results)):  # Snakemake may have stopped before its handlers
             raise full from None
         return int(bool(ending.code))
+    finally:
+        _prepare_exit()
     return 0
