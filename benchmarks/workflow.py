@@ -1,5 +1,6 @@
 """The 7 T protocol from raw file to report"""
 
+import math
 import os
 import re
 import shutil
@@ -25,11 +26,12 @@ def run(options: Namespace) -> None:
     command(MSDWI, "run", warm, "--subject", "01", "--results", results, "--", "reconstruct")  # compiles the kernels
     for slices in options.slices:
         words = (MSDWI, "run", seven_tesla(options.scratch, slices), "--subject", "01", "--results", results, "--cores")
-        walls = {}
-        for cores in (1, 2):
+        walls = {1: math.inf, 2: math.inf}
+        for cores in (1, 2, 1, 2):  # the first run may find the file uncached, which would flatter the gain
             shutil.rmtree(results)
             os.sync()  # so that no run pays for the writes of the one before
-            walls[cores], cpu, _ = command(*words, cores, "--", "reconstruct")
+            wall, cpu, _ = command(*words, cores, "--", "reconstruct")
+            walls[cores] = min(walls[cores], wall)
         solver, in_jobs = _solver_seconds(results), measured(results).cpu.sum()
         later, _, _ = command(*words, 2)
         other = cpu - solver
