@@ -7,13 +7,15 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jsonschema
-import pandas as pd
 
 from msdwi.errors import InputError
 from msdwi.text import COMMENT_MARK, read_text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_LABEL = 64
 _PREFIXES = {"subject": "sub-", "session": "ses-"}
@@ -96,8 +98,10 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str]:
     return best[1:]
 
 
-def _read_cells(path: Path) -> pd.DataFrame:
+def _read_cells(path: Path) -> "pd.DataFrame":
     """Trimmed text cells from the header down, indexed by line number, without comments and empty rows."""
+    import pandas as pd  # a run on one file reads no sheet
+
     lines = read_text(path).split("\n")
     start, separator = _find_header(path, lines)
     padded_quotes = re.compile(f'(^|[{separator}]) *("(?:[^"]|"")*"(?!")) *')
@@ -119,7 +123,7 @@ def _read_cells(path: Path) -> pd.DataFrame:
     return cells.loc[(cells != "").any(axis=1), (cells != "").any(axis=0)]
 
 
-def _check_columns(path: Path, cells: pd.DataFrame) -> list[str]:
+def _check_columns(path: Path, cells: "pd.DataFrame") -> list[str]:
     columns, known = [_column(cell) for cell in cells.iloc[0]], list(SCHEMA["properties"])
     for position, column in enumerate(columns):
         if not column:

@@ -8,6 +8,7 @@ import threading
 from dataclasses import replace
 from pathlib import Path
 
+from msdwi.cli.imports import importing
 from msdwi.errors import InputError
 from msdwi.raw.formats import identify
 from msdwi.sheet import ScanRow, label
@@ -84,7 +85,8 @@ def _prepare_exit() -> None:
 
 
 def run(given: argparse.Namespace, extra: list[str]) -> int:
-    from snakemake.cli import main as snakemake
+    with importing():
+        from snakemake.cli import main as snakemake
 
     plan, words = _plan(given), _cluster_arguments(given)
     if given.cores or not given.profile:

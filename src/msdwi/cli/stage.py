@@ -1,7 +1,6 @@
 """`msdwi stage`: run one of the workflow's jobs. A stage's options are its function's parameters."""
 
 import argparse
-import gc
 import inspect
 import json
 import logging
@@ -20,6 +19,7 @@ from typing import Any, get_args, get_origin
 
 from msdwi import figures
 from msdwi.cli.console import start_logging
+from msdwi.cli.imports import importing
 from msdwi.errors import InputError, describe_error
 from msdwi.layout import ScanPaths
 from msdwi.settings.base import build
@@ -69,10 +69,8 @@ def _add_option(parser: argparse.ArgumentParser, parameter: inspect.Parameter) -
 
 def _load(name: str) -> Callable[..., None]:
     module, function = STAGES[name].split(":")
-    gc.disable()  # imports make many objects and no garbage
-    stage: Callable[..., None] = getattr(import_module(f"msdwi.{module}"), function)
-    gc.freeze()
-    gc.enable()
+    with importing():
+        stage: Callable[..., None] = getattr(import_module(f"msdwi.{module}"), function)
     return stage
 
 
