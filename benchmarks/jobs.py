@@ -15,8 +15,18 @@ def measured(results: Path) -> pd.DataFrame:
     """A row a job, in the order that they ended."""
     pattern = re.compile(r"sub-01 (\S+): done: ([\d.]+) s, ([\d.]+) s of CPU, (\d+) MB")
     logs = sorted(results.glob("logs/**/*.log"), key=lambda log: log.stat().st_mtime)
-    rows = [(found[1], *map(float, found.groups()[1:])) for log in logs if (found := pattern.search(log.read_text()))]
-    return pd.DataFrame(rows, columns=["stage", "wall", "cpu", "mb"])
+    rows = [
+        (found[1], *map(float, found.groups()[1:]), log.stat().st_mtime)
+        for log in logs
+        if (found := pattern.search(log.read_text()))
+    ]
+    return pd.DataFrame(rows, columns=["stage", "wall", "cpu", "mb", "ended"])
+
+
+def slices_seconds(results: Path) -> float:
+    """From the start of the first slice's job to the end of the last."""
+    jobs = measured(results).query("stage == 'reconstruct'")
+    return float(jobs.ended.max() - (jobs.ended - jobs.wall).min())
 
 
 def print_stages(results: Path) -> None:

@@ -8,7 +8,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from benchmarks.common import MSDWI, command, raw_scan, seven_tesla, table
-from benchmarks.jobs import measured, print_stages
+from benchmarks.jobs import measured, print_stages, slices_seconds
 from msdwi.simulate.protocol import Protocol
 
 
@@ -26,12 +26,12 @@ def run(options: Namespace) -> None:
     command(MSDWI, "run", warm, "--subject", "01", "--results", results, "--", "reconstruct")  # compiles the kernels
     for slices in options.slices:
         words = (MSDWI, "run", seven_tesla(options.scratch, slices), "--subject", "01", "--results", results, "--cores")
-        walls = {1: math.inf, 2: math.inf}
+        walls, solving = {1: math.inf, 2: math.inf}, {1: math.inf, 2: math.inf}
         for cores in (1, 2, 1, 2):  # the first run may find the file uncached, which would flatter the gain
             shutil.rmtree(results)
             os.sync()  # so that no run pays for the writes of the one before
             wall, cpu, _ = command(*words, cores, "--", "reconstruct")
-            walls[cores] = min(walls[cores], wall)
+            walls[cores], solving[cores] = min(walls[cores], wall), min(solving[cores], slices_seconds(results))
         solver, in_jobs = _solver_seconds(results), measured(results).cpu.sum()
         later, _, _ = command(*words, 2)
         other = cpu - solver
@@ -40,6 +40,7 @@ def run(options: Namespace) -> None:
         )
         print(f"\n{slices} slices, on two cores:")
         print_stages(results)
+        print(f"The slices' jobs alone: {solving[1]:.1f} s on one core and {solving[2]:.1f} s on two.")
     shutil.rmtree(results)
     heading = ["slices", "`reconstruct` on 1 core, s", "on 2", "gain", "solver CPU s", "all other CPU s"]
     table([*heading, "of which Snakemake", "other over solver", "then to the report, s"], rows)
