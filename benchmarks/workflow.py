@@ -1,11 +1,12 @@
 """The 7 T protocol from raw file to report"""
 
-import math
 import os
 import re
 import shutil
 from argparse import Namespace
 from pathlib import Path
+
+import pandas as pd
 
 from benchmarks.common import MSDWI, command, raw_scan, seven_tesla, table
 from benchmarks.jobs import measured, print_stages, slices_seconds
@@ -19,28 +20,36 @@ def _solver_seconds(results: Path) -> float:
     )
 
 
-def run(options: Namespace) -> None:
-    results, rows = options.scratch / "results", []
-    warm = raw_scan(options.scratch, "warm", Protocol(matrix=(48, 48), slices=1, directions=6))
+def _run(scan: Path, results: Path, cores: int, target: str) -> tuple[float, float]:
+    return command(MSDWI, "run", scan, "--subject", "01", "--results", results, "--cores", cores, "--", target)[:2]
+
+
+def _reconstruct(scan: Path, results: Path, cores: int) -> dict[str, float]:
     shutil.rmtree(results, ignore_errors=True)
-    command(MSDWI, "run", warm, "--subject", "01", "--results", results, "--", "reconstruct")  # compiles the kernels
+    os.sync()  # so that no run pays for the writes of the one before
+    (wall, cpu), solver = _run(scan, results, cores, "reconstruct"), _solver_seconds(results)
+    return {
+        "raw file to images, s": wall,
+        "the slices' jobs alone, s": slices_seconds(results),
+        "solver, CPU s": solver,
+        "all else, CPU s": cpu - solver,
+        "of which Snakemake": cpu - measured(results).cpu.sum(),
+        "all else over the solver": cpu / solver - 1,
+    }
+
+
+def run(options: Namespace) -> None:
+    results = options.scratch / "results"
+    warm = raw_scan(options.scratch, "warm", Protocol(matrix=(48, 48), slices=1, directions=6))
+    _reconstruct(warm, results, 2)  # compiles the kernels
     for slices in options.slices:
-        words = (MSDWI, "run", seven_tesla(options.scratch, slices), "--subject", "01", "--results", results, "--cores")
-        walls, solving = {1: math.inf, 2: math.inf}, {1: math.inf, 2: math.inf}
-        for cores in (1, 2, 1, 2):  # the first run may find the file uncached, which would flatter the gain
-            shutil.rmtree(results)
-            os.sync()  # so that no run pays for the writes of the one before
-            wall, cpu, _ = command(*words, cores, "--", "reconstruct")
-            walls[cores], solving[cores] = min(walls[cores], wall), min(solving[cores], slices_seconds(results))
-        solver, in_jobs = _solver_seconds(results), measured(results).cpu.sum()
-        later, _, _ = command(*words, 2)
-        other = cpu - solver
-        rows.append(
-            (slices, walls[1], walls[2], walls[1] / walls[2], solver, other, cpu - in_jobs, other / solver, later)
-        )
-        print(f"\n{slices} slices, on two cores:")
+        scan = seven_tesla(options.scratch, slices)
+        pairs = [[_reconstruct(scan, results, cores) for cores in (1, 2)] for _ in range(options.pairs)]
+        one, two = (pd.DataFrame(runs) for runs in zip(*pairs, strict=True))
+        print(f"\n{slices} slices, medians of {options.pairs} pairs of runs:")
+        table(["", "one core", "two"], [(name, one[name].median(), two[name].median()) for name in one])
+        for name, gain in (one / two).iloc[:, :2].items():
+            print(f"One core over two, {name}: {gain.median():.2f} ({gain.min():.2f} to {gain.max():.2f}).")
+        print(f"Then to the report, on two cores: {_run(scan, results, 2, 'all')[0]:.0f} s. The last run's stages:")
         print_stages(results)
-        print(f"The slices' jobs alone: {solving[1]:.1f} s on one core and {solving[2]:.1f} s on two.")
     shutil.rmtree(results)
-    heading = ["slices", "`reconstruct` on 1 core, s", "on 2", "gain", "solver CPU s", "all other CPU s"]
-    table([*heading, "of which Snakemake", "other over solver", "then to the report, s"], rows)
