@@ -216,6 +216,12 @@ def test_the_newest_hdf5_layout_and_records_that_were_never_written(path):
     assert error(converted(path), phantom) < 1e-4
 
 
+def test_samples_that_are_not_where_they_were_expected_are_read_again(path, monkeypatch):
+    locate, phantom = mrd_records.HeapRecords.locate, Phantom()
+    monkeypatch.setattr(mrd_records.HeapRecords, "locate", lambda *given: tuple(np.array(locate(*given)) - 8))
+    assert error(converted(write_mrd(path, phantom)), phantom) < 1e-4
+
+
 def test_a_heap_that_is_not_understood_is_left_to_h5py(path, monkeypatch):
     monkeypatch.setattr(mrd_records.HeapRecords, "_walk", lambda self, address: {})
     phantom = Phantom()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from msdwi.raw import mrd_records
+from msdwi.raw.blocks import Block
 
 
 @pytest.mark.parametrize(("samples", "dimensions"), [(8, 0), (200, 0), (1500, 0), (1500, 2), (9000, 0)])
@@ -15,8 +16,8 @@ def test_any_readouts_in_any_order(tmp_path, monkeypatch, samples, dimensions):
     with ismrmrd.Dataset(path) as dataset:
         for line in written:
             dataset.append_acquisition(ismrmrd.Acquisition.from_array(line, np.ones((samples, dimensions), np.float32)))
-    monkeypatch.setattr(mrd_records, "RUN_READOUTS", 7)
     monkeypatch.delattr(mrd_records.Records, "read")  # no falling back on h5py
+    memory = np.fromfile(path, np.uint8)
     with h5py.File(path, "r") as file, path.open("rb") as stream:
         records = mrd_records.HeapRecords(file["dataset/data"], stream.fileno())
         list(records.headers(len(written)))
@@ -24,3 +25,9 @@ def test_any_readouts_in_any_order(tmp_path, monkeypatch, samples, dimensions):
             out = np.zeros_like(written[numbers])
             records.read(numbers, out)
             assert np.array_equal(out, written[numbers])
+            starts, stops = records.locate(numbers)
+            assert [memory[a:b].tobytes() for a, b in zip(starts, stops, strict=True)] == [
+                line.tobytes() for line in out
+            ]
+            assert records.confirms(numbers, Block(memory, starts))
+            assert not records.confirms(numbers, Block(memory, starts + 8 * (numbers == numbers[-1])))

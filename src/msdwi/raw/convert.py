@@ -6,7 +6,7 @@ one pass over the file, an image at a time, writes the rest.
 
 import logging
 import math
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -19,8 +19,8 @@ from msdwi.parallel import in_order
 from msdwi.progress import track
 from msdwi.raw.coils import Whitening, compression, covariance, whitening
 from msdwi.raw.disk import check_disk, kspace_bytes, stored_coils
-from msdwi.raw.ghost import MAX_ERROR_RAD, Ghost, from_data, refinement
-from msdwi.raw.lines import LineReader
+from msdwi.raw.ghost import MAX_ERROR_RAD, Ghost, from_data, from_navigators, refinement
+from msdwi.raw.lines import Image, LineReader, Mixing, Request
 from msdwi.raw.plan import Plan, make_plan, open_source
 from msdwi.raw.source import LARGEST_SAMPLE, Source
 from msdwi.raw.store import MANIFEST, Store
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 class _Slice:
     """What all images of a slice share."""
 
-    coils: np.ndarray  # (virtual coil, coil)
+    coils: Mixing
     ghost: Ghost  # of the brightest volume
     refinement: Ghost  # added to each image's own navigator fit
     energies: np.ndarray  # of the coil combinations, strongest first
@@ -49,7 +49,7 @@ class _Conversion:
         self.warnings: list[str] = []
         self.white, self.noise_std = self._measure_noise()
         self.coils = stored_coils(len(self.white.matrix) if self.white else plan.scan.coils, settings)
-        self.received = np.eye(plan.scan.coils)
+        self.received = Mixing(np.eye(plan.scan.coils))
         self.brightest = self._brightest_volume()
         if plan.regridders.ramp_sampled:
             self._choose_demodulation()
@@ -88,10 +88,11 @@ class _Conversion:
         """No header records it, so the maker's habit is followed unless another choice gives a sharper image."""
         numbers = self.plan.images[self.brightest, self.plan.images.shape[1] // 2, 0]
         expected, spread = self.source.protocol.demodulation, {}
-        for sign in (-1, 0, 1):
-            self.plan.regridders.set_demodulation(sign)
-            image = np.linalg.norm(np.fft.ifft(self.reader.columns(numbers, self.received), axis=0), axis=1)
-            spread[sign] = float(image.sum()) * (0.998 if sign == expected else 1)  # its energy is the same each time
+        with self._image(numbers) as central:
+            for sign in (-1, 0, 1):
+                self.plan.regridders.set_demodulation(sign)
+                image = np.linalg.norm(np.fft.ifft(self.reader.columns(central.lines, self.received), axis=0), axis=1)
+                spread[sign] = float(image.sum()) * (0.998 if sign == expected else 1)  # its energy stays the same
         best = min(spread, key=lambda sign: (spread[sign], sign != expected))
         self.plan.regridders.set_demodulation(best)
         if best != expected:
@@ -104,45 +105,58 @@ class _Conversion:
     def _norm(self, numbers: np.ndarray) -> float:
         return float(np.linalg.norm(self.source.checked_samples(self.plan.readouts, numbers)))
 
-    def prepare(self, index: int) -> _Slice:
-        numbers = self.plan.images[self.brightest, index, 0]
-        lines = self.reader.columns(numbers, self.received)
-        coils, energies = self.white.matrix if self.white else self.received, np.zeros(self.coils)
-        if self.coils < len(coils):
-            coils, energies = compression(covariance(lines), coils, self.coils)
-        row_energy = np.vecdot(lines, lines).real.sum(1, dtype=float)
-        return _Slice(coils, *self._fit_ghost(index, lines, coils), energies, row_energy)
+    def _image(self, numbers: np.ndarray) -> AbstractContextManager[Image]:
+        return self.reader.receive(self.reader.request(numbers))
 
-    def _fit_ghost(self, index: int, lines: np.ndarray, coils: np.ndarray) -> tuple[Ghost, Ghost]:
-        """The fit for a slice's brightest volume, whose `lines` are given, and what to add to every navigator fit."""
+    def prepare(self, index: int) -> _Slice:
+        with self._image(self.plan.images[self.brightest, index, 0]) as image:
+            lines = self.reader.columns(image.lines, self.received)
+            matrix, energies = self.white.matrix if self.white else self.received.matrix, np.zeros(self.coils)
+            if self.coils < len(matrix):
+                matrix, energies = compression(covariance(lines), matrix, self.coils)
+            coils, row_energy = Mixing(matrix), np.vecdot(lines, lines).real.sum(1, dtype=float)
+            return _Slice(coils, *self._fit_ghost(index, image, lines, coils), energies, row_energy)
+
+    def _pooled_navigators(self, index: int, coils: Mixing) -> Ghost | None:
+        """The fit to the navigators of all of a slice's images."""
+        product = np.zeros(self.reader.nx, complex)
+        for numbers in self.plan.images[:, index].reshape(-1, self.plan.images.shape[-1]):
+            with self._image(numbers) as image:
+                product += self.reader.navigator_product(image, coils)
+        return from_navigators(product)
+
+    def _fit_ghost(self, index: int, image: Image, lines: np.ndarray, coils: Mixing) -> tuple[Ghost, Ghost]:
+        """The fit for a slice's brightest image, whose `lines` are given, and what to add to every navigator fit."""
         if self.method == "none":
             return Ghost(), Ghost()
-        numbers = self.plan.images[self.brightest, index, 0]
-        data = coils.astype(np.complex64) @ lines, self.plan.rows[numbers], self.plan.odd[numbers]
+        numbers = image.lines.numbers
+        data = coils.matrix.astype(np.complex64) @ lines, self.plan.rows[numbers], self.plan.odd[numbers]
         if self.method == "navigators":
-            ghost = self.reader.navigator_fit(numbers, coils)
-            if ghost := ghost or self.reader.navigator_fit(self.plan.images[:, index].ravel(), coils):
+            ghost = from_navigators(self.reader.navigator_product(image, coils))
+            if ghost := ghost or self._pooled_navigators(index, coils):
                 extra = refinement(*data, ghost) if self.refine else Ghost()
                 return ghost + extra, extra
         return from_data(*data, only_if_clear=not self.plan.readouts["reverse"][numbers].any()), Ghost()
 
-    def lines(self, numbers: np.ndarray, shared: _Slice) -> np.ndarray:
+    def lines(self, image: Image, shared: _Slice) -> np.ndarray:
         """An image's corrected lines. Its own navigators follow drift, unless they are too weak."""
-        own = self.reader.navigator_fit(numbers, shared.coils) if self.method == "navigators" else None
+        own = from_navigators(self.reader.navigator_product(image, shared.coils)) if len(image.excitations) else None
         trusted = own is not None and own.error_rad <= max(MAX_ERROR_RAD, shared.ghost.error_rad)
-        return self.reader.kspace(numbers, shared.coils, own + shared.refinement if own and trusted else shared.ghost)
+        ghost = own + shared.refinement if own and trusted else shared.ghost
+        return self.reader.kspace(image.lines, shared.coils, ghost)
 
     def write_calibration(self, store: Store, index: int, shared: _Slice) -> None:
         if self.plan.calibration:
             numbers = self.plan.calibration[index]
             kspace = np.zeros((self.coils, self.plan.scan.sampling.shape[1], self.reader.nx), np.complex64)
             epi = self.plan.odd[numbers].any()
-            lines = self.lines(numbers, shared) if epi else self.reader.kspace(numbers, shared.coils, Ghost())
+            with self._image(numbers) as image:
+                lines = self.lines(image, shared) if epi else self.reader.kspace(image.lines, shared.coils, Ghost())
             kspace[:, self.plan.rows[numbers]] = lines
             np.save(store.path("calibration", index), kspace)
         maps = self.source.maps(int(self.plan.readouts["slice"][self.plan.images[0, index, 0, 0]]))
         if maps is not None:
-            maps = np.tensordot(shared.coils, maps, 1)
+            maps = np.tensordot(shared.coils.matrix, maps, 1)
             norm = np.linalg.norm(maps, axis=0)
             np.save(store.path("maps", index), (maps / np.where(norm > 0, norm, 1)).astype(np.complex64))
 
@@ -183,10 +197,11 @@ def _write(conversion: _Conversion, store: Store, threads: int) -> None:
             np.lib.format.write_array_header_1_0(file, {"descr": "<c8", "fortran_order": False, "shape": shape})
             return shared, file.tell()
 
-    def write(image: list[int]) -> None:
-        volume, index, average = image
+    def write(job: tuple[list[int], Request]) -> None:
+        (volume, index, average), request = job
         shared, start = slices[index]
-        lines = conversion.lines(images[volume, index, average], shared)
+        with conversion.reader.receive(request) as image:
+            lines = conversion.lines(image, shared)
         with store.path("kspace", index).open("r+b") as file:
             file.seek(start + (volume * averages + average) * lines.nbytes)
             file.write(lines.data)
@@ -194,7 +209,9 @@ def _write(conversion: _Conversion, store: Store, threads: int) -> None:
     slices = list(track(in_order(begin, range(count), threads), "Finding virtual coils", count))
     conversion.review([shared for shared, _ in slices])
     in_file_order = np.transpose(np.unravel_index(images.min(-1).argsort(axis=None), images.shape[:3])).tolist()
-    list(track(in_order(write, in_file_order, threads), "Converting", len(in_file_order)))
+    # This thread waits for the disk, a few images ahead of those that convert.
+    requests = ((place, conversion.reader.request(images[*place])) for place in in_file_order)
+    list(track(in_order(write, requests, threads), "Converting", len(in_file_order)))
 
 
 def convert(source: Path, folder: Path, settings: ConvertSettings, threads: int = 1) -> Store:

@@ -28,20 +28,19 @@ class Ghost:
         return np.exp((0.5j if odd else -0.5j) * (self.offset_rad + self.slope_rad * columns(nx)))
 
 
-def navigator_product(lines: np.ndarray, odd: np.ndarray) -> np.ndarray:
-    """Even times conjugate odd echoes (x,) of one excitation's navigators; zero if they have one polarity.
+def navigator_product(lines: np.ndarray, odd: np.ndarray, excitations: np.ndarray) -> np.ndarray:
+    """Even times conjugate odd echoes (x,) of navigators; an excitation whose own have one polarity adds nothing.
 
     An echo is compared with the mean of its two neighbours where it has them, which cancels off-resonance.
     """
-    changes = odd[1:] != odd[:-1]
+    changes = (odd[1:] != odd[:-1]) & (excitations[1:] == excitations[:-1])
     middles = np.flatnonzero(changes[1:] & changes[:-1]) + 1
-    if len(middles):
-        others = lines[middles - 1] + lines[middles + 1]
-    else:
-        middles = np.flatnonzero(changes)
-        others = lines[middles + 1]
-    products = (lines[middles] * others.conj()).sum(1, dtype=np.complex128)
-    return np.where(odd[middles, None], products.conj(), products).sum(0)
+    has_middle = np.bincount(excitations[middles], minlength=len(excitations) and excitations[-1] + 1) > 0
+    pairs = np.flatnonzero(changes & ~has_middle[excitations[1:]])
+    echoes, others = np.concatenate([middles, middles, pairs]), np.concatenate([middles - 1, middles + 1, pairs + 1])
+    signs = np.where(odd[echoes, None], -1, 1)
+    products = np.vecdot(lines[others].mT, lines[echoes].mT).astype(np.complex128)
+    return products.real.sum(0) + 1j * (signs * products.imag).sum(0)
 
 
 def from_navigators(product: np.ndarray) -> Ghost | None:

@@ -40,7 +40,10 @@ def _apply(transform: Transform, line: np.ndarray, work: np.ndarray, out: np.nda
 
 @kernel
 def convert_readouts(
-    samples: np.ndarray,
+    memory: np.ndarray,
+    starts: np.ndarray,
+    length: int,
+    padding: int,
     coils: np.ndarray,
     to_columns: Transform,
     phase: np.ndarray,
@@ -48,17 +51,24 @@ def convert_readouts(
     places: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Mix the coils of `samples` (readout, coil, sample), transform them to columns, and write `out[:, places]`.
+    """Mix the coils of the readouts numbered `places`, transform them to columns, and write `out[:, places]`.
 
+    The readouts are those of a `Block`, with `length` samples a coil.
     `coils` comes from `in_lanes`, and `out` is float32 (virtual coil, line, 2 nx). Given a `phase` (x,), the columns
     are multiplied by it and go on to k-space; given an empty one, they are written as they are.
     """
-    length, nx = samples.shape[2], out.shape[2] // 2
+    received, nx = coils.shape[1], out.shape[2] // 2
+    samples = np.empty((received, length), np.complex64)
+    copied = samples.view(np.uint8)
     work = local((3 * max(to_columns.gather.size, nx), 2))
     line, columns = local((max(length, nx) + 1, 2)), local((nx + 1, 2))
-    for readout in range(len(samples)):
+    for place in places:
+        for coil in range(received):  # in the order of memory, which the processor reads ahead
+            stored, target = memory[starts[place] + coil * (8 * length + padding) :], copied[coil]
+            for k in range(8 * length):
+                target[k] = stored[k]
         for group in range(len(coils)):
-            complex_product(samples[readout].T, coils[group], line)
+            complex_product(samples.T, coils[group], line)
             line[length] = 0
             _apply(to_columns, line, work, columns)
             if len(phase):
@@ -70,6 +80,6 @@ def convert_readouts(
                 _apply(to_kspace, line, work, columns)
             values = columns.reshape(-1, LANES)
             for lane in range(min(LANES, len(out) - group * LANES)):
-                row = out[group * LANES + lane, places[readout]]
+                row = out[group * LANES + lane, place]
                 for k in range(2 * nx):
                     row[k] = values[k, lane]

@@ -12,8 +12,9 @@ import h5py
 import numpy as np
 
 from msdwi.errors import InputError
+from msdwi.raw.blocks import Block, BlockFile, Buffers, Fetch
 from msdwi.raw.mrd_header import Header
-from msdwi.raw.mrd_records import HeapRecords, Records
+from msdwi.raw.mrd_records import HEADS, HeapRecords, Records
 from msdwi.raw.source import COUNTERS, READOUT, SALVAGE_ADVICE, Kind, Source, check_limit, refuse_acquisition
 
 # Flags, by their bit numbers counted from 1
@@ -88,6 +89,7 @@ class MrdSource(Source):
             self.total = len(dataset)
             check_limit(path, "readouts", self.total)
             self.records = HeapRecords(dataset, stream.fileno()) if HeapRecords.suits(dataset) else Records(dataset)
+            self.blocks = BlockFile(path, stream.fileno(), stack)
             self.stack = stack.pop_all()
 
     @contextmanager
@@ -203,6 +205,20 @@ class MrdSource(Source):
     def read(self, numbers: np.ndarray, out: np.ndarray) -> None:
         with self._reading():
             self.records.read(numbers, out)
+
+    def fetch(self, readouts: np.ndarray, numbers: np.ndarray, buffers: Buffers) -> Fetch:
+        records, one_by_one = self.records, super().fetch(readouts, numbers, buffers)
+        with self._reading():
+            if not (isinstance(records, HeapRecords) and (found := records.locate(numbers))):
+                return one_by_one
+            together = self.blocks.fetch(found[0] - HEADS.itemsize, found[1], buffers, HEADS.itemsize)
+
+        def load() -> Block:
+            with self._reading():
+                block = together()
+            return block if records.confirms(numbers, block) else one_by_one()
+
+        return load
 
     def ends_after(self, start: int, period: int, repeats: int) -> bool:
         return start + period * repeats == self.total

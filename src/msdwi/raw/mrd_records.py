@@ -18,10 +18,12 @@ from typing import Any
 import h5py
 import numpy as np
 
+from msdwi.raw.blocks import Block
+
 REFERENCE = np.dtype([("count", "<u4"), ("address", "<u8"), ("number", "<u4")])
 COLLECTION, OBJECT = struct.Struct("<4s4xQ"), struct.Struct("<H6xQ")
+HEADS = np.dtype({"names": ["magic", "number", "size"], "formats": ["S4", "<u2", "<u8"], "offsets": [0, 16, 24]})
 BLOCK_BYTES = 32 << 20
-GAP_BYTES, RUN_READOUTS = 16 << 10, 256  # one call reads across gaps of this size, and at most this many readouts
 
 
 class Records:
@@ -125,34 +127,29 @@ class HeapRecords(Records):
             offset += OBJECT.size + (length + 7) // 8 * 8
         return objects
 
-    def _read_first_objects(self, addresses: dict[int, int], out: np.ndarray) -> dict[int, tuple[int, int]]:
-        """Fill `out[place]` from the start of the collection at each address, with one call for close neighbours.
-
-        Returns the number and size of the object that each place got. A call for each readout would make
-        threads queue for the interpreter.
-        """
-        head, skipped, found = COLLECTION.size + OBJECT.size, memoryview(bytearray(GAP_BYTES)), {}
-        span, runs = head + out[0].nbytes, list[list[int]]()
-        for address in sorted(addresses):
-            if not (runs and 0 <= address - runs[-1][-1] - span <= GAP_BYTES and len(runs[-1]) < RUN_READOUTS):
-                runs.append([])
-            runs[-1].append(address)
-        for run in runs:
-            heads, buffers = [bytearray(head) for _ in run], list[Any]()
-            for address, before, start in zip(run, [run[0] - span, *run], heads, strict=False):
-                buffers += [skipped[: address - before - span], start, out[addresses[address]]]
-            end = run[0] + os.preadv(self.descriptor, buffers, run[0])
-            for address, start in zip(run, heads, strict=True):
-                if address + span <= end and start[:4] == b"GCOL":
-                    found[addresses[address]] = OBJECT.unpack_from(start, COLLECTION.size)
-        return found
-
     def read(self, numbers: np.ndarray, out: np.ndarray) -> None:
-        """A large readout is first in its collection; the others are looked up."""
-        size, references = out[0].nbytes, list(enumerate(self.references[numbers].tolist()))
-        found = self._read_first_objects({address: place for place, (_, address, n) in references if n == 1}, out)
-        for place, (_, address, number) in references:
-            if found.get(place) != (number, size):
-                offset, length = self._objects(address).get(number, (0, -1))
-                if length != size or os.preadv(self.descriptor, [out[place]], offset) != size:
-                    super().read(numbers[place : place + 1], out[place : place + 1])
+        size = out[0].nbytes
+        for place, (_, address, number) in enumerate(self.references[numbers].tolist()):
+            offset, length = self._objects(address).get(number, (0, -1))
+            if length != size or os.preadv(self.descriptor, [out[place]], offset) != size:
+                super().read(numbers[place : place + 1], out[place : place + 1])
+
+    def locate(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Where the samples should start and stop in the file; None if the heap is not understood.
+
+        A large readout is taken to be first in its collection, which `confirms` checks. The others are looked up.
+        """
+        references = self.references[numbers]
+        starts = references["address"].astype(np.int64) + HEADS.itemsize
+        for place in np.flatnonzero(references["number"] != 1).tolist():
+            _, address, number = references[place].tolist()
+            starts[place] = self._objects(address).get(number, (0, 0))[0]
+        stops = starts + 4 * references["count"].astype(np.int64)
+        return (starts, stops) if starts.min() >= HEADS.itemsize and stops.max() <= self.size else None
+
+    def confirms(self, numbers: np.ndarray, block: Block) -> bool:
+        """Whether the bytes before each readout's samples name them as the object wanted."""
+        references = self.references[numbers]
+        heads = block.memory[block.starts[:, None] + np.arange(-HEADS.itemsize, 0)].view(HEADS)[:, 0]
+        named = (heads["number"] == references["number"]) & (heads["size"] == 4 * references["count"])
+        return bool((named & ((heads["magic"] == b"GCOL") | (references["number"] != 1))).all())

@@ -9,6 +9,7 @@ from typing import get_args
 import numpy as np
 
 from msdwi.errors import InputError
+from msdwi.raw.blocks import Block, Buffers, Fetch
 from msdwi.settings.convert import Counter
 
 COUNTERS: tuple[str, ...] = get_args(Counter)
@@ -123,6 +124,22 @@ class Source(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def fetch(self, readouts: np.ndarray, numbers: np.ndarray, buffers: Buffers) -> Fetch:
+        """A function that any thread may call to get these readouts, which have one coil count, in one of `buffers`."""
+
+        def load() -> Block:
+            lengths, coils = readouts["samples"][numbers], int(readouts["coils"][numbers[0]])
+            memory, starts, stop = buffers.take(8 * coils * int(lengths.sum())), np.empty(len(numbers), np.int64), 0
+            for length in set(lengths.tolist()):
+                places = np.flatnonzero(lengths == length)
+                places, size = places[np.argsort(numbers[places])], 8 * coils * length
+                starts[places], stop = stop + size * np.arange(len(places)), stop + size * len(places)
+                out = memory[starts[places[0]] : stop].view(np.complex64)
+                self.read(numbers[places], out.reshape(len(places), coils, length))
+            return Block(memory, starts)
+
+        return load
 
     def samples(self, readouts: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         first = readouts[numbers[0]]

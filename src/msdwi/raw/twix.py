@@ -18,6 +18,7 @@ from scipy.spatial.transform import Rotation
 from twixtools import hdr_def, mdh_def
 
 from msdwi.errors import InputError
+from msdwi.raw.blocks import BlockFile, Buffers, Fetch
 from msdwi.raw.formats import is_twix_vb
 from msdwi.raw.source import LIMITS, READOUT, SALVAGE_ADVICE, Kind, Source, check_limit, refuse_acquisition
 from msdwi.raw.twix_protocol import FLAT_TOP, read_protocol
@@ -90,7 +91,8 @@ class TwixSource(Source):
             if self.stop > self.size and not salvage:
                 raise InputError(path, f"is truncated: it has {self.size} of {self.stop} bytes; {SALVAGE_ADVICE}")
             self.offsets = np.zeros(0, np.int64)
-            stack.pop_all()
+            self.blocks = BlockFile(path, self.file.fileno(), stack)
+            self.stack = stack.pop_all()
 
     def _measurements(self) -> list[tuple[int, int]]:
         stored = os.pread(self.file.fileno(), hdr_def.MultiRaidFileHeader.itemsize, 0)
@@ -167,6 +169,11 @@ class TwixSource(Source):
     def read(self, numbers: np.ndarray, out: np.ndarray) -> None:
         self._read_at(self.offsets[numbers], out)
 
+    def fetch(self, readouts: np.ndarray, numbers: np.ndarray, buffers: Buffers) -> Fetch:
+        starts, lengths = self.offsets[numbers] + self.scan_bytes, readouts["samples"][numbers].astype(np.int64)
+        stops = starts + readouts["coils"][numbers] * (self.channel_bytes + 8 * lengths)
+        return self.blocks.fetch(starts, stops, buffers, self.channel_bytes, self.channel_bytes)
+
     def noise(self, readouts: np.ndarray, coils: int) -> tuple[np.ndarray, float] | None:
         """The scan's own noise lines or else an earlier adjustment's. Their headers do not hold a dwell time."""
         if own := super().noise(readouts, coils):
@@ -191,4 +198,4 @@ class TwixSource(Source):
         return abs(remaining - repeats * int(lengths.sum())) <= slack
 
     def close(self) -> None:
-        self.file.close()
+        self.stack.close()

@@ -51,7 +51,9 @@ def need(stage: str, scan: Scan, config: Config) -> Need:
     coils = min(scan.coils, config.convert.virtual_coils or scan.coils)
     coil_mb = 8e-6 * nx * scan.sampling.sum() * images  # one coil's k-space of one slice
     if stage == "convert":
-        return Need(2000 if scan.format == "array" else 500, 5 + 0.004 * coil_mb * scan.coils * slices)
+        held = 14 * 2 * coil_mb * scan.coils / images  # oversampled raw images, in and ahead of four threads
+        index = 2.5e-4 * scan.sampling.sum() * images * slices
+        return Need((1800 if scan.format == "array" else 300) + held + index, 5 + 0.004 * coil_mb * scan.coils * slices)
     if stage == "calibrate":
         return Need(300 + 1e-4 * nx * rows * coils, 2 + 3e-8 * nx * rows * coils**2 * slices)
     settings, family = config.reconstruct, config.reconstruct.method.removesuffix("-cs")
