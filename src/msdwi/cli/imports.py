@@ -1,8 +1,12 @@
 """Quicker imports of large libraries."""
 
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
+from types import ModuleType
+from typing import Any
 
 
 @contextmanager
@@ -14,3 +18,24 @@ def importing() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+@contextmanager
+def deferring(name: str) -> Iterator[None]:
+    """Modules imported meanwhile get a stand-in for the module `name`, which imports it when first used."""
+
+    def withdraw() -> None:
+        if sys.modules.get(name) is stand_in:
+            del sys.modules[name]
+
+    def attribute(wanted: str) -> Any:
+        withdraw()
+        return getattr(import_module(name), wanted)
+
+    stand_in = ModuleType(name)
+    vars(stand_in)["__getattr__"] = attribute
+    sys.modules.setdefault(name, stand_in)
+    try:
+        yield
+    finally:
+        withdraw()

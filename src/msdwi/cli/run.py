@@ -8,7 +8,7 @@ import threading
 from dataclasses import replace
 from pathlib import Path
 
-from msdwi.cli.imports import importing
+from msdwi.cli.imports import deferring, importing
 from msdwi.errors import InputError
 from msdwi.raw.formats import identify
 from msdwi.sheet import ScanRow, label
@@ -85,7 +85,7 @@ def _prepare_exit() -> None:
 
 
 def run(given: argparse.Namespace, extra: list[str]) -> int:
-    with importing():
+    with importing(), deferring("pandas"):  # half a second, for a report that only the Slurm plugin can make
         from snakemake.cli import main as snakemake
 
     plan, words = _plan(given), _cluster_arguments(given)
