@@ -21,6 +21,7 @@ from msdwi.errors import InputError
 PAGE_BYTES = 4096  # a direct read's offset, length and memory are multiples of this
 GAP_BYTES = 128 << 10  # one call reads across gaps up to this size, or up to a readout's own if that is less
 DIRECT_BYTES = 1 << 20  # shorter runs need the system's read-ahead
+HEADERS_AHEAD = 32  # announced before they are read
 PROBE_BYTES = 4 * PAGE_BYTES  # more than reading a header leaves in the cache
 
 
@@ -49,6 +50,14 @@ class Buffers:
 
     def give(self, buffer: np.ndarray) -> None:
         self.free.append(buffer)
+
+
+def announce(descriptor: int, offset: int, length: int) -> None:
+    """Have a header that will soon be wanted read now: the disk can seek many at once."""
+    try:  # noqa: SIM105 - `suppress` would double the cost, for each of a million readouts
+        os.posix_fadvise(descriptor, offset, length, os.POSIX_FADV_WILLNEED)
+    except (AttributeError, OSError):
+        pass
 
 
 def _runs(starts: np.ndarray, stops: np.ndarray) -> tuple[list[list[int]], np.ndarray]:

@@ -18,7 +18,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from msdwi.raw.blocks import Block
+from msdwi.raw.blocks import HEADERS_AHEAD, Block, announce
 
 REFERENCE = np.dtype([("count", "<u4"), ("address", "<u8"), ("number", "<u4")])
 COLLECTION, OBJECT = struct.Struct("<4s4xQ"), struct.Struct("<H6xQ")
@@ -101,7 +101,9 @@ class HeapRecords(Records):
         for first in range(0, len(extents), batch):
             runs = extents[first : first + batch]
             parts = []
-            for address, records in runs:
+            for ahead, (address, records) in enumerate(runs, first + HEADERS_AHEAD):
+                if ahead < len(extents):
+                    announce(self.descriptor, extents[ahead][0], records * size)
                 parts.append(os.pread(self.descriptor, records * size, address))
                 if len(parts[-1]) < records * size:
                     break

@@ -7,6 +7,7 @@ readout and channel, which a whole-brain scan's memory limit does not allow, so 
 import math
 import os
 import struct
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack
 from ctypes import sizeof
@@ -18,7 +19,7 @@ from scipy.spatial.transform import Rotation
 from twixtools import hdr_def, mdh_def
 
 from msdwi.errors import InputError
-from msdwi.raw.blocks import BlockFile, Buffers, Fetch
+from msdwi.raw.blocks import HEADERS_AHEAD, PAGE_BYTES, BlockFile, Buffers, Fetch, announce
 from msdwi.raw.formats import is_twix_vb
 from msdwi.raw.source import LIMITS, READOUT, SALVAGE_ADVICE, Kind, Source, check_limit, refuse_acquisition
 from msdwi.raw.twix_protocol import FLAT_TOP, read_protocol
@@ -115,6 +116,7 @@ class TwixSource(Source):
         lengths = struct.Struct(f"<I{fields['EvalInfoMask'][1] - 4}xQHH")
         end, synchronous, descriptor = _mask("ACQEND"), _mask("SYNCDATA"), self.file.fileno()
         offset, stop, self.finished = self._first_readout(start), min(stop, self.size), False
+        recent = deque([offset], HEADERS_AHEAD)
         while offset + lengths.size <= stop:
             head = os.pread(descriptor, self.header.itemsize, offset)
             stated, flags, samples, coils = lengths.unpack_from(head)
@@ -126,6 +128,8 @@ class TwixSource(Source):
             if length <= self.header.itemsize or offset + length > stop:
                 break
             if not flags & synchronous:
+                announce(descriptor, 2 * offset - recent[0] - PAGE_BYTES // 2, PAGE_BYTES)  # if the next are alike
+                recent.append(offset)
                 yield offset, head
             offset += length
         self.finished = bool(self.scan_bytes) and offset == stop == self.stop  # no end mark, but as long as stated
