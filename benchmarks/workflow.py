@@ -8,9 +8,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.common import MSDWI, command, raw_scan, seven_tesla, table
+from benchmarks.common import MSDWI, command, raw_scan, seven_tesla, stolen_seconds, table
 from benchmarks.jobs import measured, print_stages, slices_seconds
 from msdwi.simulate.protocol import Protocol
+
+WALL, STOLEN = "raw file to images, s", "withheld by the host, core s"
 
 
 def _solver_seconds(results: Path) -> float:
@@ -27,14 +29,16 @@ def _run(scan: Path, results: Path, cores: int, target: str) -> tuple[float, flo
 def _reconstruct(scan: Path, results: Path, cores: int) -> dict[str, float]:
     shutil.rmtree(results, ignore_errors=True)
     os.sync()  # so that no run pays for the writes of the one before
+    stolen = stolen_seconds()
     (wall, cpu), solver = _run(scan, results, cores, "reconstruct"), _solver_seconds(results)
     return {
-        "raw file to images, s": wall,
+        WALL: wall,
         "the slices' jobs alone, s": slices_seconds(results),
         "solver, CPU s": solver,
         "all else, CPU s": cpu - solver,
         "of which Snakemake": cpu - measured(results).cpu.sum(),
         "all else over the solver": cpu / solver - 1,
+        STOLEN: stolen_seconds() - stolen,
     }
 
 
@@ -50,6 +54,10 @@ def run(options: Namespace) -> None:
         table(["", "one core", "two"], [(name, one[name].median(), two[name].median()) for name in one])
         for name, gain in (one / two).iloc[:, :2].items():
             print(f"One core over two, {name}: {gain.median():.2f} ({gain.min():.2f} to {gain.max():.2f}).")
+        table(
+            ["each pair: one core, s", STOLEN, "two cores, s", STOLEN, "one over two"],
+            zip(one[WALL], one[STOLEN], two[WALL], two[STOLEN], one[WALL] / two[WALL], strict=True),
+        )
         print(f"Then to the report, on two cores: {_run(scan, results, 2, 'all')[0]:.0f} s. The last run's stages:")
         print_stages(results)
     shutil.rmtree(results)
