@@ -26,9 +26,10 @@ def test_the_pins_satisfy_pyproject_and_leave_nothing_unpinned():
             assert further.marker is not None or canonicalize_name(further.name) in pins
 
 
-def test_the_conda_environment_uses_the_same_python_and_pins():
+def test_the_conda_environment_uses_the_same_pins_and_a_python_that_has_their_wheels():
     dependencies = yaml.safe_load((ROOT / "envs/environment.yaml").read_text())["dependencies"]
-    assert dependencies == [f"python{PROJECT['requires-python']}", "pip", {"pip": ["--requirement requirements.txt"]}]
+    python = f"python{PROJECT['requires-python']},<3.14"
+    assert dependencies == [python, "pip", {"pip": ["--requirement requirements.txt"]}]
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
