@@ -16,9 +16,9 @@ def command(scan, results, *extra):
 
 
 @contextmanager
-def running_until(words, results, pattern):
+def running_until(words, results, pattern, console=subprocess.DEVNULL):
     """Start a run, and freeze it once a file matches `pattern`. Leaving the block kills all its processes."""
-    with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True) as run:
+    with subprocess.Popen(words, stdout=console, stderr=subprocess.STDOUT, start_new_session=True) as run:
         try:
             while not any(results.glob(pattern)):
                 assert run.poll() is None, f"the run ended before {pattern}"
@@ -63,6 +63,19 @@ def test_a_second_run_is_refused_and_the_first_is_unharmed(tiny_scans, undisturb
         os.killpg(first.pid, signal.SIGCONT)
         assert first.wait() == 0
     assert_same_results(undisturbed, tmp_path)
+
+
+@pytest.mark.parametrize("terminated", [False, True])
+def test_a_run_outlives_the_reader_of_its_messages(tiny_scans, tmp_path, terminated):
+    """As under `| head`, or when `timeout` ends the jobs and `tee` together."""
+    words = command(tiny_scans[0], tmp_path, "reconstruct")
+    with running_until(words, tmp_path, "logs/*/*/convert.log", subprocess.PIPE) as run:
+        run.stdout.close()
+        if terminated:
+            os.killpg(run.pid, signal.SIGTERM)
+        os.killpg(run.pid, signal.SIGCONT)
+        assert run.wait(120) == int(terminated)
+    assert any(tmp_path.glob("sub-01/dwi/*.nii.gz")) != terminated
 
 
 def test_a_job_that_outlives_its_run_keeps_the_folder(tmp_path, tiny_scans):

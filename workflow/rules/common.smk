@@ -13,6 +13,7 @@ from pathlib import Path
 from snakemake.utils import min_version
 
 from msdwi import __version__ as VERSION
+from msdwi.cli.console import outlive_console
 from msdwi.errors import InputError, describe_error
 from msdwi.gradients.shells import is_b0
 from msdwi.layout import COMPARISON_MAPS, QBALL_MAPS, TENSOR_MAPS, ScanPaths, beside
@@ -215,6 +216,7 @@ def scan_stamps(wildcards):
 
 
 onstart:
+    outlive_console(logger)
     or_exit(lambda: lock.claim(PLAN.results))
     Path("logs").mkdir(exist_ok=True)  # a scheduler may be told to write there before any job has
 
