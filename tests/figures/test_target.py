@@ -135,6 +135,14 @@ def test_images_in_place_of_a_raw_scan_are_refused_with_the_reason(role, tmp_pat
     assert "the figures need a raw scan" in said
 
 
+def test_a_scan_in_both_roles_can_have_its_7t_slice_chosen_first(role, tmp_path):
+    """Asking for Figure 7 alone forces the order that a whole run meets by chance."""
+    words = [MSDWI, "run", role.source, "--subject", "01", "--results", tmp_path, "--", "figures/fig7.png"]
+    call(*words)
+    np.testing.assert_array_equal(imread(tmp_path / "figures/fig7.png"), imread("figures/fig7.png"))
+    assert "Nothing to be done" in call(*words)
+
+
 def test_with_no_sheet_the_target_simulates_its_own_scans(tmp_path):
     plan = call(SNAKEMAKE, "figures", "--dry-run", "--cores", 3, "--config", f"results={tmp_path}", cwd=ROOT)
     for scan in ("fig3t", "fig7t", "timed192", "timed256"):

@@ -30,10 +30,13 @@ def selected_from(wildcards):
     return [paths.mask, paths.description, paths.conversion]
 
 
+def solved_as(scan):
+    """The role whose selection gives a scan's volumes. A scan that plays both has the same volumes in each."""
+    return "3t" if role("3t").scan == scan else "7t"
+
+
 def volumes_to_solve(wildcards):
-    """A scan that plays both roles has the same volumes in each."""
-    chosen = selection("3t" if role("3t").scan == wildcards.scan else "7t")
-    return chosen.parts(wildcards.method)[int(wildcards.part)]
+    return selection(solved_as(wildcards.scan)).parts(wildcards.method)[int(wildcards.part)]
 
 
 def shown(field, methods, fibres):
@@ -43,6 +46,9 @@ def shown(field, methods, fibres):
     if fibres:
         patterns += [*qball_maps(SCAN), *(COMPARED if scan.compared else [])]
     solved = [path for method in methods for index in chosen.slices for path in chosen.files(scan, method, index)]
+    if solved and (other := solved_as(scan.scan)) != field:
+        selection(other)  # the solving jobs cannot be planned before it is made
+        solved.append(Selection.path(role(other)))
     return [Selection.path(scan), *each_scan(patterns, [scan.scan]), *solved]
 
 
