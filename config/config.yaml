@@ -21,6 +21,9 @@ convert:
   ## Where the odd/even echo phase comes from; auto refines the navigators by the data, or uses the data
   ## alone. One of: auto, navigators, data, none.
   # ghost_correction: auto
+  ## Whether one job converts the whole file, or each slice's job its own part. The results are the same. auto
+  ## goes by the file's layout; always suits a disk that seeks slowly. One of: auto, always, never.
+  # one_pass: auto
   ## Keep an aborted scan up to its last whole volume instead of refusing it.
   # salvage: false
   ## The counter that numbers the volumes, by its ISMRMRD name; null takes it from the header or the data. One

@@ -218,7 +218,12 @@ def test_the_newest_hdf5_layout_and_records_that_were_never_written(path):
 
 def test_samples_that_are_not_where_they_were_expected_are_read_again(path, monkeypatch):
     locate, phantom = mrd_records.HeapRecords.locate, Phantom()
-    monkeypatch.setattr(mrd_records.HeapRecords, "locate", lambda *given: tuple(np.array(locate(*given)) - 8))
+
+    def shifted(*given):
+        places = locate(*given)
+        return replace(places, starts=places.starts - 8, stops=places.stops - 8)
+
+    monkeypatch.setattr(mrd_records.HeapRecords, "locate", shifted)
     assert error(converted(write_mrd(path, phantom)), phantom) < 1e-4
 
 

@@ -38,6 +38,8 @@ def phantoms(draw):
 def check(path, phantom, **options):
     store, description = converted(path, **options), described(path, **options)
     assert error(store, phantom) < 1e-4
+    by_slice = convert(path, path.with_name("by-slice"), ConvertSettings(**options, one_pass="never"))
+    assert all(np.array_equal(by_slice.lines(index), store.lines(index)) for index in range(phantom.slices))
     for scan in (store.scan, description.scan):
         assert scan.shape == (phantom.nx, phantom.ny, phantom.slices)
         assert (scan.volumes, scan.averages, scan.coils) == (phantom.volumes, phantom.averages, phantom.coils)

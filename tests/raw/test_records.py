@@ -5,7 +5,7 @@ import ismrmrd
 import numpy as np
 import pytest
 
-from msdwi.raw import mrd_records
+from msdwi.raw import heap, mrd_records
 from msdwi.raw.blocks import Block
 
 
@@ -25,9 +25,10 @@ def test_any_readouts_in_any_order(tmp_path, monkeypatch, samples, dimensions):
             out = np.zeros_like(written[numbers])
             records.read(numbers, out)
             assert np.array_equal(out, written[numbers])
-            starts, stops = records.locate(numbers)
+            places = records.locate(numbers)
+            starts, stops = places.starts + places.skip, places.stops
             assert [memory[a:b].tobytes() for a, b in zip(starts, stops, strict=True)] == [
                 line.tobytes() for line in out
             ]
-            assert records.confirms(numbers, Block(memory, starts))
-            assert not records.confirms(numbers, Block(memory, starts + 8 * (numbers == numbers[-1])))
+            assert heap.confirms(Block(memory, starts), places)
+            assert not heap.confirms(Block(memory, starts + 8 * (numbers == numbers[-1])), places)

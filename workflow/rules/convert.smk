@@ -21,7 +21,7 @@ checkpoint inspect:
 
 
 rule convert:
-    """One streaming pass over the raw file."""
+    """Each slice's k-space, or the recipe from which its own job adds that to the folder."""
     input:
         made_here,
         inspected,

@@ -37,7 +37,7 @@ def _with_noise(store: Store, index: int) -> Store:
 def solve_stage(paths: ScanPaths, index: int, volumes: list[int], settings: ReconstructSettings, output: Path) -> None:
     """Reconstruct some volumes of one slice, for the figures."""
     store = _with_noise(Store.open(paths.kspace), index)
-    result = reconstruct_stored(store, store.lines(index)[volumes], load_maps(paths, index), settings)
+    result = reconstruct_stored(store, store.lines(index, volumes), load_maps(paths, index), settings)
     combined = combine_averages(store, result)
     if unsettled := np.compress(~combined.converged, volumes).tolist():
         log.warning("%s did not converge in slice %d, volumes %s.", settings.method, index, unsettled)

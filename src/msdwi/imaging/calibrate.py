@@ -13,7 +13,7 @@ from msdwi.recon.maps import can_calibrate, estimate_maps, normalised, smooth_im
 
 def slice_maps(store: Store, index: int, b0_volume: int) -> np.ndarray:
     """From the maps that came with the data, else from the b=0 volume, else from the calibration scan."""
-    kspace, acquired = store.zero_filled(store.lines(index)[b0_volume, 0]), np.any(store.scan.sampling, axis=0)
+    kspace, acquired = store.zero_filled(store.lines(index, [b0_volume])[0, 0]), np.any(store.scan.sampling, axis=0)
     if not can_calibrate(acquired) and (calibration := store.optional("calibration", index)) is not None:
         kspace, acquired = calibration, calibration.any((0, 2)) | (not calibration.any())
     if (given := store.optional("maps", index)) is not None:

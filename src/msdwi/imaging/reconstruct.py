@@ -61,9 +61,10 @@ def _report_progress(paths: ScanPaths, slices: int) -> None:
 
 
 def reconstruct_stage(paths: ScanPaths, index: int, settings: ReconstructSettings) -> None:
-    """Reconstruct all the volumes of one slice."""
+    """Reconstruct all the volumes of one slice, converting it first if that is still to do."""
     store = Store.open(paths.kspace)
-    lines, maps, started = store.lines(index), load_maps(paths, index), time.process_time()
+    store.complete(index)
+    lines, maps, started = store.lines(index), load_maps(paths, index), time.process_time() - preparation_seconds()
     result = reconstruct_stored(store, lines, maps, settings)
     log.debug("solver: %.2f s of CPU", time.process_time() - started - preparation_seconds())
     combine_averages(store, result).save(paths.reconstructed_slice(index))
@@ -75,7 +76,7 @@ def preview_stage(paths: ScanPaths, volume: int, settings: ReconstructSettings) 
     """Keep the middle slice of one volume before and after reconstruction, with its shots, for the report."""
     store = Store.open(paths.kspace)
     index, volume, rows = store.scan.shape[2] // 2, min(volume, store.scan.volumes - 1), output_rows(store)
-    lines, maps = store.lines(index)[volume, 0], load_maps(paths, index)
+    lines, maps = store.lines(index, [volume])[0, 0], load_maps(paths, index)
     result = reconstruct_stored(store, lines, maps, settings)
     merged = np.linalg.norm(to_image(store.zero_filled(lines)), axis=0)
     images = (merged, result.magnitude[0], result.shots[0], maps[:PREVIEW_COILS])

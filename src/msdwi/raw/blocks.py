@@ -35,6 +35,24 @@ class Block:
 Fetch = Callable[[], Block]
 
 
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Where readouts lie in their file."""
+
+    starts: np.ndarray
+    stops: np.ndarray
+    objects: np.ndarray  # each one's number in its HDF5 heap collection, to be confirmed on reading; else 0
+    skip: int  # bytes from a readout's start to its samples
+    padding: int = 0  # as in a `Block`
+
+    def __getitem__(self, chosen: np.ndarray) -> "Places":
+        return Places(self.starts[chosen], self.stops[chosen], self.objects[chosen], self.skip, self.padding)
+
+    @property
+    def in_long_runs(self) -> bool:
+        return _are_long(_runs(self.starts, self.stops)[0])
+
+
 class Buffers:
     """Page-aligned memory that threads share and reuse: fresh pages cost more than the work done in them."""
 
@@ -70,6 +88,10 @@ def _runs(starts: np.ndarray, stops: np.ndarray) -> tuple[list[list[int]], np.nd
     bases, places = np.cumsum(high - low) - (high - low), np.empty_like(starts)
     places[order] = first + (bases - low)[np.cumsum(begins) - 1]
     return np.array([low, high, bases]).T.tolist(), places
+
+
+def _are_long(runs: list[list[int]]) -> bool:
+    return sum(stop - start for start, stop, _ in runs) >= DIRECT_BYTES * len(runs)
 
 
 class BlockFile:
@@ -113,9 +135,8 @@ class BlockFile:
         A direct read takes time but no CPU, and is done now. One through the cache is left to the function returned.
         """
         (runs, places), end = _runs(starts, stops), int(stops.max())
-        long = sum(stop - start for start, stop, _ in runs) >= DIRECT_BYTES * len(runs)
         direct = self.direct
-        cached = self._is_cached(*runs[len(runs) // 2][:2]) if long and direct is not None else None
+        cached = self._is_cached(*runs[len(runs) // 2][:2]) if _are_long(runs) and direct is not None else None
         if direct is not None and cached is False:
             try:
                 return partial(Block, self._read(direct, runs, end, buffers), places + skip, padding)

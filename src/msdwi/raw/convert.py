@@ -1,242 +1,111 @@
 """The convert stage: a raw file to whitened, compressed, ghost-corrected k-space, one file a slice.
 
-The readouts' headers are indexed and checked first. Each slice's brightest volume then fixes its virtual coils, and
-one pass over the file, an image at a time, writes the rest.
+The readouts' headers are indexed and checked first. Each slice's brightest volume then fixes its virtual coils. The
+rest is converted in one pass over the file, or is left to the slices' own jobs, each of which gets a `recipe`.
 """
 
 import logging
-import math
-from contextlib import AbstractContextManager, closing
-from dataclasses import dataclass, replace
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from msdwi.errors import InputError
 from msdwi.files import atomic, write_json
+from msdwi.identity import stamp
 from msdwi.layout import ScanPaths
 from msdwi.parallel import in_order
 from msdwi.progress import track
-from msdwi.raw.coils import Whitening, compression, covariance, whitening
-from msdwi.raw.disk import check_disk, kspace_bytes, stored_coils
-from msdwi.raw.ghost import MAX_ERROR_RAD, Ghost, from_data, from_navigators, refinement
-from msdwi.raw.lines import Image, LineReader, Mixing, Request
+from msdwi.raw.disk import check_disk, kspace_bytes
+from msdwi.raw.lines import Request
 from msdwi.raw.plan import Plan, make_plan, open_source
-from msdwi.raw.source import LARGEST_SAMPLE, Source
+from msdwi.raw.preparation import Preparation, Prepared
+from msdwi.raw.recipe import Origin, write_recipe
+from msdwi.raw.source import Source
 from msdwi.raw.store import MANIFEST, Store
 from msdwi.settings.convert import ConvertSettings
 
-LEAST_KEPT = 0.98  # of the signal's energy, below which compression gets a warning
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
-class _Slice:
-    """What all images of a slice share."""
-
-    coils: Mixing
-    ghost: Ghost  # of the brightest volume
-    refinement: Ghost  # added to each image's own navigator fit
-    energies: np.ndarray  # of the coil combinations, strongest first
-    row_energy: np.ndarray  # (acquired row,)
+def _suits_slices(source: Source, plan: Plan) -> bool:
+    """Whether the file can be read slice by slice at little cost: in long runs, with no search for the readouts."""
+    places = source.locate(plan.readouts, plan.images[-1, -1, -1])
+    return places is not None and places.in_long_runs and places.objects.max() <= 1
 
 
-class _Conversion:
-    def __init__(self, source: Source, plan: Plan, settings: ConvertSettings) -> None:
-        self.source, self.plan, self.reader = source, plan, LineReader(source, plan)
-        self.method, self.refine = plan.ghost_correction, settings.ghost_correction == "auto"
-        self.assumptions: list[str] = []
-        self.warnings: list[str] = []
-        self.white, self.noise_std = self._measure_noise()
-        self.coils = stored_coils(len(self.white.matrix) if self.white else plan.scan.coils, settings)
-        self.received = Mixing(np.eye(plan.scan.coils))
-        self.brightest = self._brightest_volume()
-        if plan.regridders.ramp_sampled:
-            self._choose_demodulation()
-
-    def _measure_noise(self) -> tuple[Whitening | None, float | None]:
-        found = self.source.noise(self.plan.readouts, self.plan.scan.coils)
-        if found is None:
-            return None, None
-        noise, noise_dwell_us = found
-        if not abs(noise).max(initial=0) < LARGEST_SAMPLE:
-            raise InputError(self.source.path, "has non-finite (NaN or infinite) samples in its noise scan")
-        line = self.plan.readouts[self.plan.images.flat[0]]
-        white = whitening(noise, min(self.plan.scan.shape[0] / line["samples"], 1))
-        if white is None:
-            self.warnings.append("The noise scan is empty or too short to use, so the coils are not whitened.")
-            return None, None
-        if (dead := self.plan.scan.coils - len(white.matrix)) > 0:
-            self.warnings.append(f"{dead} receive channels have no noise of their own, and are left out as dead.")
-        dwell_us = float(line["dwell_us"])
-        ratio = 1.0 if noise_dwell_us == dwell_us else noise_dwell_us / dwell_us if dwell_us > 0 else math.nan
-        if not 0 < ratio < math.inf:
-            self.assumptions.append(
-                "The noise scan's bandwidth is not recorded, so it whitens the coils but does not set the noise level."
-            )
-            return white, None
-        return white, white.std * math.sqrt(ratio) * self.plan.regridders.noise_gain
-
-    def _brightest_volume(self) -> int:
-        """A b=0 volume, found without the gradient table: it has the most signal and no phase between shots."""
-        images = self.plan.images[:, self.plan.images.shape[1] // 2, 0]
-        central = np.argsort(abs(self.plan.rows[images[0]] - self.plan.scan.sampling.shape[1] // 2))[:8]
-        norms = np.array([self._norm(image[central]) for image in images])
-        return int(np.argmax(norms >= 0.9 * norms.max()))
-
-    def _choose_demodulation(self) -> None:
-        """No header records it, so the maker's habit is followed unless another choice gives a sharper image."""
-        numbers = self.plan.images[self.brightest, self.plan.images.shape[1] // 2, 0]
-        expected, spread = self.source.protocol.demodulation, {}
-        with self._image(numbers) as central:
-            for sign in (-1, 0, 1):
-                self.plan.regridders.set_demodulation(sign)
-                image = np.linalg.norm(np.fft.ifft(self.reader.columns(central.lines, self.received), axis=0), axis=1)
-                spread[sign] = float(image.sum()) * (0.998 if sign == expected else 1)  # its energy stays the same
-        best = min(spread, key=lambda sign: (spread[sign], sign != expected))
-        self.plan.regridders.set_demodulation(best)
-        if best != expected:
-            self.assumptions.append(
-                "Ramp samples are taken to carry "
-                + ("no phase", "the usual phase", "the phase of a reversed read direction")[best]
-                + " from the off-centre field of view, which gives the sharpest image."
-            )
-
-    def _norm(self, numbers: np.ndarray) -> float:
-        return float(np.linalg.norm(self.source.checked_samples(self.plan.readouts, numbers)))
-
-    def _image(self, numbers: np.ndarray) -> AbstractContextManager[Image]:
-        return self.reader.receive(self.reader.request(numbers))
-
-    def prepare(self, index: int) -> _Slice:
-        with self._image(self.plan.images[self.brightest, index, 0]) as image:
-            lines = self.reader.columns(image.lines, self.received)
-            matrix, energies = self.white.matrix if self.white else self.received.matrix, np.zeros(self.coils)
-            if self.coils < len(matrix):
-                matrix, energies = compression(covariance(lines), matrix, self.coils)
-            coils, row_energy = Mixing(matrix), np.vecdot(lines, lines).real.sum(1, dtype=float)
-            return _Slice(coils, *self._fit_ghost(index, image, lines, coils), energies, row_energy)
-
-    def _pooled_navigators(self, index: int, coils: Mixing) -> Ghost | None:
-        """The fit to the navigators of all of a slice's images."""
-        product = np.zeros(self.reader.nx, complex)
-        for numbers in self.plan.images[:, index].reshape(-1, self.plan.images.shape[-1]):
-            with self._image(numbers) as image:
-                product += self.reader.navigator_product(image, coils)
-        return from_navigators(product)
-
-    def _fit_ghost(self, index: int, image: Image, lines: np.ndarray, coils: Mixing) -> tuple[Ghost, Ghost]:
-        """The fit for a slice's brightest image, whose `lines` are given, and what to add to every navigator fit."""
-        if self.method == "none":
-            return Ghost(), Ghost()
-        numbers = image.lines.numbers
-        data = coils.matrix.astype(np.complex64) @ lines, self.plan.rows[numbers], self.plan.odd[numbers]
-        if self.method == "navigators":
-            ghost = from_navigators(self.reader.navigator_product(image, coils))
-            if ghost := ghost or self._pooled_navigators(index, coils):
-                extra = refinement(*data, ghost) if self.refine else Ghost()
-                return ghost + extra, extra
-        return from_data(*data, only_if_clear=not self.plan.readouts["reverse"][numbers].any()), Ghost()
-
-    def lines(self, image: Image, shared: _Slice) -> np.ndarray:
-        """An image's corrected lines. Its own navigators follow drift, unless they are too weak."""
-        own = from_navigators(self.reader.navigator_product(image, shared.coils)) if len(image.excitations) else None
-        trusted = own is not None and own.error_rad <= max(MAX_ERROR_RAD, shared.ghost.error_rad)
-        ghost = own + shared.refinement if own and trusted else shared.ghost
-        return self.reader.kspace(image.lines, shared.coils, ghost)
-
-    def write_calibration(self, store: Store, index: int, shared: _Slice) -> None:
-        if self.plan.calibration:
-            numbers = self.plan.calibration[index]
-            kspace = np.zeros((self.coils, self.plan.scan.sampling.shape[1], self.reader.nx), np.complex64)
-            epi = self.plan.odd[numbers].any()
-            with self._image(numbers) as image:
-                lines = self.lines(image, shared) if epi else self.reader.kspace(image.lines, shared.coils, Ghost())
-            kspace[:, self.plan.rows[numbers]] = lines
-            np.save(store.path("calibration", index), kspace)
-        maps = self.source.maps(int(self.plan.readouts["slice"][self.plan.images[0, index, 0, 0]]))
-        if maps is not None:
-            maps = np.tensordot(shared.coils.matrix, maps, 1)
-            norm = np.linalg.norm(maps, axis=0)
-            np.save(store.path("maps", index), (maps / np.where(norm > 0, norm, 1)).astype(np.complex64))
-
-    def review(self, slices: list[_Slice]) -> None:
-        """Warn of what only the samples can show."""
-        energies = np.sum([shared.energies for shared in slices], axis=0)
-        if (kept := energies[: self.coils].sum()) < LEAST_KEPT * energies.sum():
-            self.warnings.append(
-                f"{self.coils} virtual coils keep only {kept / energies.sum():.1%} of the signal's energy; "
-                "raise convert.virtual_coils."
-            )
-        row_energy = np.sum([shared.row_energy for shared in slices], axis=0)
-        if not row_energy.any():
-            raise InputError(self.source.path, "holds only zeros")
-        numbers, rows = self.plan.images[0, 0, 0], self.plan.scan.sampling.shape[1]
-        peak = numbers[row_energy.argmax()]
-        away = abs(self.plan.rows[peak] - rows // 2)
-        if (
-            away > max(3, rows // 32, np.diff(self.plan.rows[numbers]).max())
-            and row_energy.max() > 3 * row_energy.min()
-        ):
-            self.warnings.append(
-                f"The signal peaks at line {self.plan.readouts['line'][peak]} (counted from 0), {away} rows from the "
-                "stated centre of k-space. If the centre is wrong, set convert.centre_line."
-            )
+def _leave_to_slices(preparation: Preparation, slices: list[Prepared], store: Store, origin: Origin) -> bool:
+    """Write every slice's recipe. False, with none written, if the readouts' places in the file are not known."""
+    plan, catalogue = preparation.plan, preparation.reader.catalogue
+    wanted = np.sort(np.concatenate([plan.images.ravel(), *catalogue.navigators.values()]))
+    if (places := preparation.source.locate(plan.readouts, wanted)) is None:
+        return False
+    for index, shared in enumerate(slices):
+        write_recipe(store.recipe(index), origin, catalogue, plan.images[:, index], shared, wanted, places)
+    return True
 
 
-def _write(conversion: _Conversion, store: Store, threads: int) -> None:
-    images = conversion.plan.images
-    volumes, count, averages, rows = images.shape
-    shape = (volumes, averages, store.coils, rows, store.scan.shape[0])
-
-    def begin(index: int) -> tuple[_Slice, int]:
-        """Also where the samples start in the slice's file."""
-        shared = conversion.prepare(index)
-        conversion.write_calibration(store, index, shared)
+def _write_in_one_pass(preparation: Preparation, slices: list[Prepared], store: Store, threads: int) -> None:
+    images, reader, starts = preparation.plan.images, preparation.reader, []
+    for index in range(len(slices)):
         with store.path("kspace", index).open("wb") as file:
-            np.lib.format.write_array_header_1_0(file, {"descr": "<c8", "fortran_order": False, "shape": shape})
-            return shared, file.tell()
+            store.write_header(file)
+            starts.append(file.tell())
 
     def write(job: tuple[list[int], Request]) -> None:
         (volume, index, average), request = job
-        shared, start = slices[index]
-        with conversion.reader.receive(request) as image:
-            lines = conversion.lines(image, shared)
+        with reader.receive(request) as image:
+            lines = reader.corrected(image, slices[index])
         with store.path("kspace", index).open("r+b") as file:
-            file.seek(start + (volume * averages + average) * lines.nbytes)
+            file.seek(starts[index] + (volume * store.scan.averages + average) * lines.nbytes)
             file.write(lines.data)
 
-    slices = list(track(in_order(begin, range(count), threads), "Finding virtual coils", count))
-    conversion.review([shared for shared, _ in slices])
     in_file_order = np.transpose(np.unravel_index(images.min(-1).argsort(axis=None), images.shape[:3])).tolist()
     # This thread waits for the disk, a few images ahead of those that convert.
-    requests = ((place, conversion.reader.request(images[*place])) for place in in_file_order)
+    requests = ((place, reader.request(images[*place])) for place in in_file_order)
     list(track(in_order(write, requests, threads), "Converting", len(in_file_order)))
+
+
+def _prepare_slices(preparation: Preparation, store: Store, threads: int) -> list[Prepared]:
+    def prepare(index: int) -> Prepared:
+        shared = preparation.prepare(index)
+        preparation.write_calibration(store, index, shared)
+        return shared
+
+    count = store.scan.shape[2]
+    slices = list(track(in_order(prepare, range(count), threads), "Finding virtual coils", count))
+    preparation.review(slices)
+    return slices
 
 
 def convert(source: Path, folder: Path, settings: ConvertSettings, threads: int = 1) -> Store:
     """Convert the raw file `source` into `folder`, which appears whole or not at all."""
+    origin = Origin(str(source), stamp(source), settings.salvage, settings.twix_measurement)
     with closing(open_source(source, settings)) as opened, atomic(folder) as scratch:
         plan = make_plan(opened, opened.index(), settings)
         scratch.mkdir()
         check_disk(scratch, kspace_bytes(plan.scan, settings))
-        conversion = _Conversion(opened, plan, settings)
-        store = Store(scratch, plan.scan, conversion.coils, conversion.noise_std)
-        _write(conversion, store, threads)
+        preparation = Preparation(opened, plan, settings)
+        store = Store(scratch, plan.scan, preparation.coils, preparation.noise_std)
+        slices = _prepare_slices(preparation, store, threads)
+        by_slice = _suits_slices(opened, plan) if settings.one_pass == "auto" else settings.one_pass == "never"
+        if not (by_slice and _leave_to_slices(preparation, slices, store, origin)):
+            _write_in_one_pass(preparation, slices, store, threads)
         scan = replace(
             plan.scan,
-            assumptions=(*plan.scan.assumptions, *conversion.assumptions),
-            warnings=(*plan.scan.warnings, *conversion.warnings),
+            assumptions=(*plan.scan.assumptions, *preparation.assumptions),
+            warnings=(*plan.scan.warnings, *preparation.warnings),
         )
         store = replace(store, folder=folder, scan=scan)
         write_json(scratch / MANIFEST, store.manifest())
-    for warning in conversion.warnings:
+    for warning in preparation.warnings:
         log.warning("%s", warning)
     return store
 
 
 def convert_stage(paths: ScanPaths, source: Path, settings: ConvertSettings, threads: int = 1) -> None:
-    """Convert raw data to k-space, one file a slice."""
+    """Convert raw data to k-space, one file a slice, or prepare each slice's job to do so."""
     store = convert(source, paths.kspace, settings, threads)
     write_json(paths.conversion, store.manifest())
-    log.info("Converted %d slices of %d volumes to %d coils", store.scan.shape[2], store.scan.volumes, store.coils)
+    done = "Prepared to convert" if store.recipe(0).exists() else "Converted"
+    log.info("%s %d slices of %d volumes to %d coils", done, store.scan.shape[2], store.scan.volumes, store.coils)

@@ -2,20 +2,18 @@
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NoReturn, Self
 
 import numpy as np
 
-from msdwi.errors import InputError
 from msdwi.raw.blocks import Block, Buffers, Fetch
-from msdwi.raw.ghost import Ghost, navigator_product
+from msdwi.raw.ghost import MAX_ERROR_RAD, Ghost, from_navigators, navigator_product
 from msdwi.raw.kernels import convert_readouts, in_lanes
-from msdwi.raw.plan import Plan
 from msdwi.raw.regrid import to_kspace
-from msdwi.raw.source import Source
+from msdwi.raw.transform import Transform
 
 
 class Mixing:
@@ -23,6 +21,28 @@ class Mixing:
 
     def __init__(self, matrix: np.ndarray) -> None:
         self.matrix, self.packed = matrix, in_lanes(matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """What all images of a slice share."""
+
+    coils: Mixing
+    ghost: Ghost  # of the brightest volume
+    refinement: Ghost  # added to each image's own navigator fit
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """What converting readouts takes, by their numbers: those of a whole scan, or those of one slice."""
+
+    samples: np.ndarray  # for each coil
+    odd: np.ndarray  # bool: of the second polarity
+    shapes: np.ndarray  # readouts of one shape share `to_columns(shape)`
+    to_columns: Callable[[int], Transform]
+    navigators: dict[int, np.ndarray]  # those in use, by the line that they precede
+    fetch: Callable[[np.ndarray, Buffers], Fetch]
+    refuse: Callable[[np.ndarray], NoReturn]  # for readouts that gave values which are not finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,20 +73,19 @@ class Image:
 class LineReader:
     """Threads may share it. What it does for each image is kept to a few calls, since Python runs one at a time."""
 
-    def __init__(self, source: Source, plan: Plan) -> None:
-        self.source, self.plan, self.nx = source, plan, plan.scan.shape[0]
-        self.groups = 2 * plan.regridders.shapes + plan.odd
-        self.navigated = np.zeros(len(plan.readouts), bool)
-        if plan.ghost_correction == "navigators":
-            self.navigated[list(plan.navigators)] = True
+    def __init__(self, catalogue: Catalogue, nx: int) -> None:
+        self.catalogue, self.nx = catalogue, nx
+        self.groups = 2 * catalogue.shapes + catalogue.odd
+        self.navigated = np.zeros(len(self.groups), bool)
+        self.navigated[list(catalogue.navigators)] = True
         self.to_kspace = to_kspace(self.nx)
         self.buffers, self.own = Buffers(), threading.local()
 
     def request(self, lines: np.ndarray) -> Request:
         """Returns once any waiting for the disk that takes no CPU is over."""
-        navigators = [self.plan.navigators[number] for number in lines[self.navigated[lines]].tolist()]
+        navigators = [self.catalogue.navigators[number] for number in lines[self.navigated[lines]].tolist()]
         numbers = np.concatenate([lines, *navigators])
-        return Request(lines, navigators, self.source.fetch(self.plan.readouts, numbers, self.buffers))
+        return Request(lines, navigators, self.catalogue.fetch(numbers, self.buffers))
 
     @contextmanager
     def receive(self, request: Request) -> Iterator[Image]:
@@ -81,13 +100,11 @@ class LineReader:
         groups = self.groups[numbers]
         for group in set(groups.tolist()):
             places = np.flatnonzero(groups == group)
-            stored = block.memory, block.starts, int(self.plan.readouts["samples"][numbers[places[0]]]), block.padding
-            steps = self.plan.regridders.of(group // 2).to_columns, phases[group % 2], self.to_kspace
+            stored = block.memory, block.starts, int(self.catalogue.samples[numbers[places[0]]]), block.padding
+            steps = self.catalogue.to_columns(group // 2), phases[group % 2], self.to_kspace
             convert_readouts(*stored, coils.packed, *steps, places, out.view(np.float32))
         if not np.isfinite(np.vdot(out, out)):
-            for number in numbers:
-                self.source.checked_samples(self.plan.readouts, number[None])
-            raise InputError(self.source.path, "has samples too large for single precision; scale them down")
+            self.catalogue.refuse(numbers)
 
     def columns(self, readouts: Readouts, coils: Mixing) -> np.ndarray:
         """Uncorrected lines (line, coil, x), with the columns in FFT order."""
@@ -105,5 +122,11 @@ class LineReader:
         return lines
 
     def navigator_product(self, image: Image, coils: Mixing) -> np.ndarray:
-        odd = self.plan.odd[image.navigators.numbers]
+        odd = self.catalogue.odd[image.navigators.numbers]
         return navigator_product(self.columns(image.navigators, coils), odd, image.excitations)
+
+    def corrected(self, image: Image, shared: Correction) -> np.ndarray:
+        """An image's `kspace`. Its own navigators follow drift, unless they are too weak."""
+        own = from_navigators(self.navigator_product(image, shared.coils)) if len(image.excitations) else None
+        trusted = own is not None and own.error_rad <= max(MAX_ERROR_RAD, shared.ghost.error_rad)
+        return self.kspace(image.lines, shared.coils, own + shared.refinement if own and trusted else shared.ghost)

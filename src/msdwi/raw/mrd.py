@@ -12,9 +12,10 @@ import h5py
 import numpy as np
 
 from msdwi.errors import InputError
-from msdwi.raw.blocks import Block, BlockFile, Buffers, Fetch
+from msdwi.raw.blocks import Block, BlockFile, Buffers, Fetch, Places
+from msdwi.raw.heap import fetch_confirmed
 from msdwi.raw.mrd_header import Header
-from msdwi.raw.mrd_records import HEADS, HeapRecords, Records
+from msdwi.raw.mrd_records import HeapRecords, Records
 from msdwi.raw.source import COUNTERS, READOUT, SALVAGE_ADVICE, Kind, Source, check_limit, refuse_acquisition
 
 # Flags, by their bit numbers counted from 1
@@ -206,17 +207,20 @@ class MrdSource(Source):
         with self._reading():
             self.records.read(numbers, out)
 
-    def fetch(self, readouts: np.ndarray, numbers: np.ndarray, buffers: Buffers) -> Fetch:
-        records, one_by_one = self.records, super().fetch(readouts, numbers, buffers)
+    def locate(self, readouts: np.ndarray, numbers: np.ndarray) -> Places | None:
         with self._reading():
-            if not (isinstance(records, HeapRecords) and (found := records.locate(numbers))):
-                return one_by_one
-            together = self.blocks.fetch(found[0] - HEADS.itemsize, found[1], buffers, HEADS.itemsize)
+            return self.records.locate(numbers) if isinstance(self.records, HeapRecords) else None
+
+    def fetch(self, readouts: np.ndarray, numbers: np.ndarray, buffers: Buffers) -> Fetch:
+        one_by_one = super().fetch(readouts, numbers, buffers)
+        if (places := self.locate(readouts, numbers)) is None:
+            return one_by_one
+        with self._reading():
+            together = fetch_confirmed(self.blocks, places, buffers, one_by_one)
 
         def load() -> Block:
             with self._reading():
-                block = together()
-            return block if records.confirms(numbers, block) else one_by_one()
+                return together()
 
         return load
 

@@ -1,15 +1,11 @@
 """Headers and samples of an ISMRMRD dataset, through h5py or straight from the file.
 
 h5py cannot read a record's header without its samples, and copies the samples several times. On disk, though, a
-record is its header and two references into HDF5's global heap, whose layout is part of the HDF5 file format:
-
-    reference    element count (4 bytes), collection address (8), object number (4)
-    collection   "GCOL", version and padding (4), size (8), then objects
-    object       number (2), reference count and padding (6), size (8), then the bytes, padded to a multiple of 8
+record is its header and two references into HDF5's global `heap`. A reference is an element count (4 bytes), a
+collection's address (8) and an object's number (4).
 """
 
 import os
-import struct
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
@@ -18,11 +14,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from msdwi.raw.blocks import HEADERS_AHEAD, Block, announce
+from msdwi.raw.blocks import HEADERS_AHEAD, Places, announce
+from msdwi.raw.heap import COLLECTION, HEADS, OBJECT
 
 REFERENCE = np.dtype([("count", "<u4"), ("address", "<u8"), ("number", "<u4")])
-COLLECTION, OBJECT = struct.Struct("<4s4xQ"), struct.Struct("<H6xQ")
-HEADS = np.dtype({"names": ["magic", "number", "size"], "formats": ["S4", "<u2", "<u8"], "offsets": [0, 16, 24]})
 BLOCK_BYTES = 32 << 20
 
 
@@ -136,10 +131,10 @@ class HeapRecords(Records):
             if length != size or os.preadv(self.descriptor, [out[place]], offset) != size:
                 super().read(numbers[place : place + 1], out[place : place + 1])
 
-    def locate(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """Where the samples should start and stop in the file; None if the heap is not understood.
+    def locate(self, numbers: np.ndarray) -> Places | None:
+        """Where the readouts should lie in the file; None if the heap is not understood.
 
-        A large readout is taken to be first in its collection, which `confirms` checks. The others are looked up.
+        A large readout is taken to be first in its collection, which reading it confirms. The others are looked up.
         """
         references = self.references[numbers]
         starts = references["address"].astype(np.int64) + HEADS.itemsize
@@ -147,11 +142,6 @@ class HeapRecords(Records):
             _, address, number = references[place].tolist()
             starts[place] = self._objects(address).get(number, (0, 0))[0]
         stops = starts + 4 * references["count"].astype(np.int64)
-        return (starts, stops) if starts.min() >= HEADS.itemsize and stops.max() <= self.size else None
-
-    def confirms(self, numbers: np.ndarray, block: Block) -> bool:
-        """Whether the bytes before each readout's samples name them as the object wanted."""
-        references = self.references[numbers]
-        heads = block.memory[block.starts[:, None] + np.arange(-HEADS.itemsize, 0)].view(HEADS)[:, 0]
-        named = (heads["number"] == references["number"]) & (heads["size"] == 4 * references["count"])
-        return bool((named & ((heads["magic"] == b"GCOL") | (references["number"] != 1))).all())
+        if starts.min() < HEADS.itemsize or stops.max() > self.size or not references["number"].all():
+            return None
+        return Places(starts - HEADS.itemsize, stops, references["number"], HEADS.itemsize)

@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
-from typing import get_args
+from typing import NoReturn, get_args
 
 import numpy as np
 
 from msdwi.errors import InputError
-from msdwi.raw.blocks import Block, Buffers, Fetch
+from msdwi.raw.blocks import Block, Buffers, Fetch, Places
 from msdwi.settings.convert import Counter
 
 COUNTERS: tuple[str, ...] = get_args(Counter)
@@ -125,6 +125,10 @@ class Source(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    def locate(self, readouts: np.ndarray, numbers: np.ndarray) -> Places | None:
+        """Where these readouts lie, if the file holds their samples as plain complex64."""
+        return None
+
     def fetch(self, readouts: np.ndarray, numbers: np.ndarray, buffers: Buffers) -> Fetch:
         """A function that any thread may call to get these readouts, which have one coil count, in one of `buffers`."""
 
@@ -163,6 +167,12 @@ class Source(ABC):
                 f"(line {line['line']}, slice counter {line['slice']})",
             )
         return samples
+
+    def refuse_samples(self, readouts: np.ndarray, numbers: np.ndarray) -> NoReturn:
+        """Say why these readouts did not convert to finite values."""
+        for number in numbers:
+            self.checked_samples(readouts, number[None])
+        raise InputError(self.path, "has samples too large for single precision; scale them down")
 
     def noise(self, readouts: np.ndarray, coils: int) -> tuple[np.ndarray, float] | None:
         """Noise readouts (readout, coil, sample) and their dwell time in µs, NaN where it is not recorded."""

@@ -19,7 +19,7 @@ from scipy.spatial.transform import Rotation
 from twixtools import hdr_def, mdh_def
 
 from msdwi.errors import InputError
-from msdwi.raw.blocks import HEADERS_AHEAD, PAGE_BYTES, BlockFile, Buffers, Fetch, announce
+from msdwi.raw.blocks import HEADERS_AHEAD, PAGE_BYTES, BlockFile, Buffers, Fetch, Places, announce
 from msdwi.raw.formats import is_twix_vb
 from msdwi.raw.source import LIMITS, READOUT, SALVAGE_ADVICE, Kind, Source, check_limit, refuse_acquisition
 from msdwi.raw.twix_protocol import FLAT_TOP, read_protocol
@@ -173,10 +173,14 @@ class TwixSource(Source):
     def read(self, numbers: np.ndarray, out: np.ndarray) -> None:
         self._read_at(self.offsets[numbers], out)
 
-    def fetch(self, readouts: np.ndarray, numbers: np.ndarray, buffers: Buffers) -> Fetch:
+    def locate(self, readouts: np.ndarray, numbers: np.ndarray) -> Places:
         starts, lengths = self.offsets[numbers] + self.scan_bytes, readouts["samples"][numbers].astype(np.int64)
         stops = starts + readouts["coils"][numbers] * (self.channel_bytes + 8 * lengths)
-        return self.blocks.fetch(starts, stops, buffers, self.channel_bytes, self.channel_bytes)
+        return Places(starts, stops, np.zeros(len(numbers), np.uint32), self.channel_bytes, self.channel_bytes)
+
+    def fetch(self, readouts: np.ndarray, numbers: np.ndarray, buffers: Buffers) -> Fetch:
+        places = self.locate(readouts, numbers)
+        return self.blocks.fetch(places.starts, places.stops, buffers, places.skip, places.padding)
 
     def noise(self, readouts: np.ndarray, coils: int) -> tuple[np.ndarray, float] | None:
         """The scan's own noise lines or else an earlier adjustment's. Their headers do not hold a dwell time."""

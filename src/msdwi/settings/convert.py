@@ -23,6 +23,11 @@ class ConvertSettings:
         "auto",
         "Where the odd/even echo phase comes from; auto refines the navigators by the data, or uses the data alone.",
     )
+    one_pass: Literal["auto", "always", "never"] = setting(
+        "auto",
+        "Whether one job converts the whole file, or each slice's job its own part. The results are the same. "
+        "auto goes by the file's layout; always suits a disk that seeks slowly.",
+    )
     salvage: bool = setting(False, "Keep an aborted scan up to its last whole volume instead of refusing it.")
     volume_counter: Counter | None = setting(
         None, "The counter that numbers the volumes, by its ISMRMRD name; null takes it from the header or the data."

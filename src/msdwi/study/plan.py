@@ -12,13 +12,13 @@ from msdwi import __version__
 from msdwi.errors import InputError
 from msdwi.files import read_json, write_json
 from msdwi.gradients.locate import first_beside, tables_beside
+from msdwi.identity import stamp
 from msdwi.layout import SINGLE_SHOT, ScanPaths
 from msdwi.raw.formats import companions, identify
 from msdwi.settings.base import restore
 from msdwi.settings.config import Config
 from msdwi.settings.convert import ConvertSettings
 from msdwi.settings.gradients import GradientSettings
-from msdwi.study.identity import stamp
 
 SIMULATED = Path("simulated")  # in the results folder, where jobs run
 PLAN_FILE = Path("work/plan.json")
@@ -128,7 +128,7 @@ class Plan:
     def reading(self, name: str) -> tuple[ConvertSettings, GradientSettings]:
         """The settings that describe a scan's files. Those of a multi-shot scan do not describe its companion."""
         convert = self.config.convert
-        general = ConvertSettings(virtual_coils=convert.virtual_coils)
+        general = ConvertSettings(virtual_coils=convert.virtual_coils, one_pass=convert.one_pass)
         if self.sources[name].simulated:
             return replace(general, ghost_correction=convert.ghost_correction), GradientSettings()
         if name.endswith(SINGLE_SHOT):

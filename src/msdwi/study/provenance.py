@@ -8,8 +8,8 @@ from typing import Any
 
 from msdwi import __version__
 from msdwi.files import write_json
+from msdwi.identity import identity
 from msdwi.layout import SINGLE_SHOT
-from msdwi.study.identity import identity
 from msdwi.study.plan import Plan
 
 FORMAT_VERSION = 1
