@@ -22,15 +22,16 @@ def _solver_seconds(results: Path) -> float:
     )
 
 
-def _run(scan: Path, results: Path, cores: int, target: str) -> tuple[float, float]:
-    return command(MSDWI, "run", scan, "--subject", "01", "--results", results, "--cores", cores, "--", target)[:2]
+def _run(scan: Path, results: Path, cores: int, target: str, *more: object) -> tuple[float, float]:
+    words = "--subject", "01", "--results", results, "--cores", cores, *more
+    return command(MSDWI, "run", scan, *words, "--", target)[:2]
 
 
-def _reconstruct(scan: Path, results: Path, cores: int) -> dict[str, float]:
+def _reconstruct(scan: Path, results: Path, cores: int, *more: object) -> dict[str, float]:
     shutil.rmtree(results, ignore_errors=True)
     os.sync()  # so that no run pays for the writes of the one before
     stolen = stolen_seconds()
-    (wall, cpu), solver = _run(scan, results, cores, "reconstruct"), _solver_seconds(results)
+    (wall, cpu), solver = _run(scan, results, cores, "reconstruct", *more), _solver_seconds(results)
     return {
         WALL: wall,
         "the slices' jobs alone, s": slices_seconds(results),
@@ -46,12 +47,17 @@ def run(options: Namespace) -> None:
     results = options.scratch / "results"
     warm = raw_scan(options.scratch, "warm", Protocol(matrix=(48, 48), slices=1, directions=6))
     _reconstruct(warm, results, 2)  # compiles the kernels
+    ways: dict[str, tuple[object, ...]] = {"one core": (1,), "two": (2,)}
+    if options.one_pass:
+        (config := options.scratch / "one-pass.yaml").write_text("convert: {one_pass: always}\n")
+        ways = {"two, in one pass": (2, "--config", config)} | ways
     for slices in options.slices:
         scan = seven_tesla(options.scratch, slices)
-        pairs = [[_reconstruct(scan, results, cores) for cores in (1, 2)] for _ in range(options.pairs)]
-        one, two = (pd.DataFrame(runs) for runs in zip(*pairs, strict=True))
+        rounds = [{name: _reconstruct(scan, results, *how) for name, how in ways.items()} for _ in range(options.pairs)]
+        runs = {name: pd.DataFrame(each[name] for each in rounds) for name in ways}
+        one, two = runs["one core"], runs["two"]
         print(f"\n{slices} slices, medians of {options.pairs} pairs of runs:")
-        table(["", "one core", "two"], [(name, one[name].median(), two[name].median()) for name in one])
+        table(["", *runs], [(name, *(way[name].median() for way in runs.values())) for name in one])
         for name, gain in (one / two).iloc[:, :2].items():
             print(f"One core over two, {name}: {gain.median():.2f} ({gain.min():.2f} to {gain.max():.2f}).")
         table(
