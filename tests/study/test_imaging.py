@@ -97,6 +97,14 @@ def test_resources_follow_the_scan_and_rise_on_a_retry():
     assert small.runtime(1) < large.runtime(1) < large.runtime(2)
 
 
+@pytest.mark.parametrize("stage", ["calibrate", "preview", "reconstruct"])
+def test_jobs_that_may_convert_allow_for_the_received_coils(stage):
+    """Both scans are compressed to the same number."""
+    few, many = (need(stage, scan_of(interleaved(192, 4), coils, (192, 192, 9)), Config()) for coils in (32, 128))
+    assert few.megabytes < many.megabytes
+    assert few.seconds < many.seconds
+
+
 def test_a_store_from_a_later_release_is_refused(tmp_path):
     write_json(tmp_path / MANIFEST, {"FormatVersion": 2})
     with pytest.raises(InputError, match="upgrade msdwi"):

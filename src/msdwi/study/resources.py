@@ -50,20 +50,24 @@ def need(stage: str, scan: Scan, config: Config) -> Need:
     (shots, rows), images = scan.sampling.shape, scan.volumes * scan.averages
     coils = min(scan.coils, config.convert.virtual_coils or scan.coils)
     coil_mb = 8e-6 * nx * scan.sampling.sum() * images  # one coil's k-space of one slice
+    raw_mb = 2 * coil_mb * scan.coils / images  # one oversampled image
+    held, converting = 14 * raw_mb, 0.002 * raw_mb * images  # MB in and ahead of four threads; seconds for a slice
     if stage == "convert":
-        held = 14 * 2 * coil_mb * scan.coils / images  # oversampled raw images, in and ahead of four threads
         index = 2.5e-4 * scan.sampling.sum() * images * slices
-        return Need((1800 if scan.format == "array" else 300) + held + index, 5 + 0.004 * coil_mb * scan.coils * slices)
-    if stage == "calibrate":
-        return Need(300 + 1e-4 * nx * rows * coils, 2 + 3e-8 * nx * rows * coils**2 * slices)
+        return Need((1800 if scan.format == "array" else 300) + held + index, 5 + converting * slices)
+    if stage == "calibrate":  # it and the jobs below may have to convert what they read
+        seconds = converting / images + 3e-8 * nx * rows * coils**2
+        return Need(300 + held + 1e-4 * nx * rows * coils, 2 + seconds * slices)
     settings, family = config.reconstruct, config.reconstruct.method.removesuffix("-cs")
     pixels = 1e-6 * nx * rows * shots  # in one image's shots, in millions
     lifted = 64 * pixels * settings.filter_size**2 if family in ("lifted", "svs") else 0
     megabytes = (
         400
+        + 4 * raw_mb
         + coil_mb * coils
         + pixels * (8 * images + 40 * min(images + 15, 64) + 8 * rows * (family not in ("irls", "sense")))
         + lifted
     )
     seconds = 0.4 * pixels * max(shots / 4, 1) ** 2 * _SLOWER[family] * max(settings.filter_size / 6, 1) ** 4
-    return Need(megabytes, 2 + seconds * (1 if stage == "preview" else images) * max((settings.iterations or 0) / 8, 1))
+    seconds = converting / images + seconds * max((settings.iterations or 0) / 8, 1)
+    return Need(megabytes, 2 + seconds * (1 if stage == "preview" else images))
