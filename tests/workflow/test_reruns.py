@@ -22,7 +22,9 @@ class Study:
         self.folder, self.results = folder, folder / "results"
 
     def configure(self, text=""):
-        (self.folder / "config.yaml").write_text(f"scans: scans.tsv\nresults: results\n{text}\n")
+        """Slices convert themselves, as a large scan's do, so their jobs add to the folder that they depend on."""
+        settings = f"scans: scans.tsv\nresults: results\nconvert: {{one_pass: never}}\n{text}\n"
+        (self.folder / "config.yaml").write_text(settings)
 
     def run(self, *extra, command=(MSDWI,), status=0):
         """The stages that ran, by scan."""
@@ -46,6 +48,7 @@ def finished(tmp_path_factory, tiny_scans):
     shutil.copy(tiny_scans[0], study.folder / "one.h5")
     with (study.folder / "scans.tsv").open("a") as sheet:
         sheet.write("01\t\tone.h5\n")
+    study.configure()
     assert study.stages() == EVERYTHING | LATER
     return study, shutil.copytree(study.folder, study.folder.with_name("saved"))
 
