@@ -11,7 +11,7 @@ demo: $(READY)
 	@echo "The demo's picture is results/sub-01_overview.png, its report results/sub-01.html, its maps results/sub-01/dwi/."
 
 test: $(READY)
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -9,6 +9,11 @@ import pytest  # noqa: E402
 ROOT = Path(__file__).resolve().parent.parent
 
 
+def pytest_collection_modifyitems(items):
+    """Whole runs go first, so that parallel workers end together, on short tests."""
+    items.sort(key=lambda item: item.path.parent.name not in ("workflow", "figures"))
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """Measured data that the project may not redistribute: see docs/validation.md."""
