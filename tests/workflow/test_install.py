@@ -59,6 +59,10 @@ def test_the_linter_finds_only_what_the_contributors_page_explains(tmp_path):
     assert all(lint in (ROOT / "docs/contributing.md").read_text() for lint in EXPLAINED_LINTS)
 
 
+def without_bytecode(folder):
+    return {path for path in folder.rglob("*") if path.suffix != ".pyc" and path.name != "__pycache__"}
+
+
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_install_carries_the_workflow(route, tiny_scans, tmp_path):
     if route == "git":
@@ -78,11 +82,11 @@ def test_an_install_carries_the_workflow(route, tiny_scans, tmp_path):
     )
     assert call(python, "-c", "import msdwi; print(msdwi.__file__)", cwd=tmp_path).startswith(str(libraries))
 
-    before = {path for path in libraries.rglob("*") if path.suffix != ".pyc"}
+    before = without_bytecode(libraries)
     shutil.copy(tiny_scans[0], tmp_path)
     extra = [] if route == "wheel" else ["--profile", "server", "--", "reconstruct"]
     clean = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     call(python.with_name("msdwi"), "run", "scan.h5", "--subject", "01", "--cores", 2, *extra, cwd=tmp_path, env=clean)
     assert (tmp_path / "results/sub-01/dwi/sub-01_desc-recon_dwi.nii.gz").exists()
     assert (tmp_path / "results/sub-01.html").exists() == (route == "wheel")
-    assert {path for path in libraries.rglob("*") if path.suffix != ".pyc"} == before  # it could be read-only
+    assert without_bytecode(libraries) == before  # it could be read-only
