@@ -36,10 +36,10 @@ def stages_run(results, before):
     return {(scan, stage.rstrip("-0123456789")) for scan, stage in named}
 
 
-def assert_same_results(first, second, named="*.*"):
+def assert_same_results(first, second):
     """Every image and table is equal to the last bit. Returns how many were compared."""
     names = [
-        sorted(path.relative_to(folder) for path in folder.glob(f"sub-*/**/{named}") if path.suffix != ".json")
+        sorted(path.relative_to(folder) for path in folder.glob("sub-*/**/*.*") if path.suffix != ".json")
         for folder in (first, second)
     ]
     assert names[0]

@@ -69,11 +69,11 @@ def test_a_run_killed_at_every_stage_recovers_and_keeps_its_slices(tiny_scans, u
 
 
 def test_a_second_run_is_refused_and_the_first_is_unharmed(tiny_scans, undisturbed, tmp_path):
-    with running_until(command(tiny_scans[0], tmp_path, "reconstruct"), tmp_path, "logs/*/*/convert.log") as first:
+    with running_until(command(tiny_scans[0], tmp_path), tmp_path, "logs/*/*/convert.log") as first:
         assert "in use by another run" in call(*command(tiny_scans[1], tmp_path), status=1)
         os.killpg(first.pid, signal.SIGCONT)
         assert first.wait() == 0
-    assert_same_results(undisturbed, tmp_path, "*desc-recon*")
+    assert_same_results(undisturbed, tmp_path)
 
 
 @pytest.mark.parametrize("terminated", [False, True])
@@ -116,21 +116,16 @@ def in_own_mounts(script, *words):
     return [*prefix, "sh", "-c", script, *words]
 
 
-@pytest.mark.parametrize(
-    ("room", "cause", "target", "made"),
-    [("600k", "free some space", "reconstruct", "*desc-recon*"), ("7200k", "the disk is full", "all", "*.*")],
-)
-def test_a_full_disk_is_named_and_leaves_nothing_half_written(
-    tiny_scans, undisturbed, tmp_path, room, cause, target, made
-):
+@pytest.mark.parametrize(("room", "cause"), [("600k", "free some space"), ("7200k", "the disk is full")])
+def test_a_full_disk_is_named_and_leaves_nothing_half_written(tiny_scans, undisturbed, tmp_path, room, cause):
     disk, copy = tmp_path / "disk", tmp_path / "copy"
     disk.mkdir()
     script = f'mount -t tmpfs -o size={room} none "$0" && "$@"; status=$?; cp -a "$0" "$0/../copy"; exit $status'
     output = call(*in_own_mounts(script, disk, *command(tiny_scans[0], disk)), status=1)
     assert cause in output
     assert not list(copy.rglob(".partial-*"))
-    call(*command(tiny_scans[0], copy, target))
-    assert_same_results(undisturbed, copy, made)
+    call(*command(tiny_scans[0], copy))
+    assert_same_results(undisturbed, copy)
 
 
 def test_an_unwritable_folder_is_named(tiny_scans, tmp_path):
