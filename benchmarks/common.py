@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 import msdwi
-from msdwi.acquisition import ky_of
 from msdwi.convert.stage import convert
-from msdwi.settings.convert import ConvertSettings
+from msdwi.data.acquisition import ky_of
+from msdwi.settings.config import ConvertSettings
 from msdwi.simulate.protocol import PRESETS, SimulatedProtocol
 from msdwi.simulate.rawfile import write_scan
 from msdwi.simulate.truth import Truth

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.common import MSDWI, command, table
-from msdwi.layout import ScanPaths
-from msdwi.series import load_image
+from msdwi.io.layout import ScanPaths
+from msdwi.io.series import load_image
 from msdwi.simulate.images import simulate_series
 from msdwi.simulate.protocol import PRESETS
 

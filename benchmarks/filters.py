@@ -19,13 +19,13 @@ from scipy import ndimage
 
 import msdwi
 from benchmarks.common import MSDWI, command, table, timed
-from msdwi.layout import ScanPaths
-from msdwi.preprocess.gibbs import unring
-from msdwi.preprocess.mppca import denoise
-from msdwi.series import load_image, save_image
+from msdwi.io.layout import ScanPaths
+from msdwi.io.series import load_image, save_image
+from msdwi.preprocess.filters.gibbs import unring
+from msdwi.preprocess.filters.mppca import denoise
 from msdwi.simulate.images import simulate_series
 from msdwi.simulate.protocol import PRESETS, SimulatedProtocol
-from msdwi.simulate.sequence import simulate_kspace
+from msdwi.simulate.rawfile import simulate_kspace
 from msdwi.simulate.truth import Truth
 
 SLAB = replace(PRESETS["7t"], slices=10, motion_mm=0, motion_deg=0, eddy_mm=0)

@@ -11,7 +11,7 @@ import numpy as np
 import msdwi
 from benchmarks.common import table
 from msdwi.simulate.protocol import SimulatedProtocol
-from msdwi.simulate.sequence import simulate_kspace
+from msdwi.simulate.rawfile import simulate_kspace
 
 HEIGHTS_MM = (-15, 17, 45, 68)  # of the slice, from the temporal lobes to near the vertex; each has its own seed
 WRONG = 1.5  # times the error of the same image without the effect

@@ -10,8 +10,8 @@ from unittest import mock
 
 from benchmarks.common import MSDWI, command, raw_scan, table
 from benchmarks.projection import Job, Section
-from msdwi.description import Description
-from msdwi.layout import ScanPaths
+from msdwi.data.scan import Description
+from msdwi.io.layout import ScanPaths
 from msdwi.settings.config import Config
 from msdwi.simulate.images import simulate_series
 from msdwi.simulate.protocol import SimulatedProtocol

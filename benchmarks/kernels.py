@@ -10,16 +10,16 @@ import numpy as np
 
 import msdwi
 from benchmarks.common import Case, seven_tesla, table, timed
-from msdwi.acquisition import ky_of, patterns_of
-from msdwi.recon import batch
-from msdwi.recon.columns import Estimate, least_squares
+from msdwi.data.acquisition import ky_of, patterns_of
+from msdwi.numerics import algebra, lanes
+from msdwi.numerics.jit import kernel
+from msdwi.numerics.lanes import LANES, load, store
 from msdwi.recon.encoding import Encoding
-from msdwi.recon.filters import Filters, moments, reweight
+from msdwi.recon.kernels import batch
+from msdwi.recon.kernels.columns import Estimate, least_squares
+from msdwi.recon.kernels.filters import Filters, moments, reweight
 from msdwi.recon.lines import Lines
 from msdwi.recon.problem import Data
-from msdwi.simd import algebra, lanes
-from msdwi.simd.jit import kernel
-from msdwi.simd.lanes import LANES, load, store
 
 
 @kernel

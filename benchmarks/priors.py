@@ -13,10 +13,10 @@ from scipy import ndimage
 import msdwi
 from benchmarks.bart import tuned_bart
 from benchmarks.common import Case, table, timed
-from msdwi.fourier import to_kspace
-from msdwi.simulate.noise import complex_noise
+from msdwi.numerics.fourier import to_kspace
+from msdwi.simulate.images import complex_noise
 from msdwi.simulate.protocol import PRESETS, SimulatedProtocol
-from msdwi.simulate.sequence import simulate_kspace
+from msdwi.simulate.rawfile import simulate_kspace
 
 METHODS = {
     "irls-cs": {"method": "irls-cs"},

@@ -16,8 +16,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from msdwi import parallel
 from msdwi.cli import stage
+from msdwi.numerics import parallel
 
 SAMPLE_S = 0.002
 

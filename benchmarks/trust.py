@@ -9,7 +9,7 @@ import numpy as np
 import msdwi
 from benchmarks.common import table
 from msdwi.simulate.protocol import SimulatedProtocol
-from msdwi.simulate.sequence import simulate_kspace
+from msdwi.simulate.rawfile import simulate_kspace
 
 COLUMNS = ((1, 2), (1, 4), (1, 6), (1, 8), (2, 1), (2, 2), (2, 4), (3, 1), (3, 2), (3, 4), (4, 2))  # bands, shots
 COILS = (4, 8, 16, 32)

@@ -11,7 +11,7 @@ ROOT = Path(__file__).resolve().parent.parent
 
 def pytest_collection_modifyitems(items):
     """Whole runs go first, so that parallel workers end together, on short tests."""
-    items.sort(key=lambda item: item.path.parent.name not in ("workflow", "figures"))
+    items.sort(key=lambda item: item.path.parent.name not in ("workflow", "paper"))
 
 
 @pytest.fixture(scope="session")

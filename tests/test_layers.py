@@ -8,19 +8,18 @@ import msdwi
 
 PACKAGE = Path(msdwi.__file__).parent
 LAYERS = [  # a package may import from itself and from earlier rows
-    "errors bids notes layout parallel progress identity fourier sensitivities",
-    "files text settings simd acquisition",
-    "health scan nifti_files",
-    "description nifti",
-    "gradients",
-    "series",
-    "raw recon simulate",
+    "errors numerics",
+    "files",
+    "settings data",
+    "io",
+    "recon simulate",
     "convert calibration",
-    "api imaging models preprocess",
-    "inspection gradient_check compare",
+    "api imaging preprocess",
+    "models",
+    "inspection",
     "report",
     "study",
-    "figures",
+    "paper",
     "cli",
     "__main__",
 ]
@@ -46,7 +45,7 @@ IMPORTS = {module: imported_by(module) for module in MODULES}
 
 def test_no_import_runs_upwards():
     pairs = {(module.split(".")[0], other.split(".")[0]) for module in IMPORTS for other in IMPORTS[module]}
-    assert ("recon", "simd") in pairs
+    assert ("recon", "numerics") in pairs
     assert [(user, used) for user, used in pairs if user != used and LEVEL[used] >= LEVEL[user]] == []
 
 

@@ -25,12 +25,12 @@ from msdwi.imaging.assemble import assemble_stage
 from msdwi.imaging.calibrate import calibrate_stage
 from msdwi.imaging.reconstruct import reconstruct_stage
 from msdwi.inspection.stage import inspect_stage
-from msdwi.layout import ScanPaths, beside
+from msdwi.io.layout import ScanPaths, beside
+from msdwi.io.series import Series, load_image
 from msdwi.models.stages import qball_stage, tensor_stage
-from msdwi.preprocess.field import field_stage
+from msdwi.preprocess.distortion.field import field_stage
 from msdwi.preprocess.stage import preprocess_stage
 from msdwi.recon.methods import METHODS
-from msdwi.series import Series, load_image
 from msdwi.settings.config import Config
 from msdwi.simulate.protocol import SimulatedProtocol
 from msdwi.simulate.rawfile import write_scan

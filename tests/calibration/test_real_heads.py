@@ -9,9 +9,9 @@ from support.shots import SIZE, Head, X, Y, motion_phases
 from support.slices import dft, error, random_complex, spectrum
 
 import msdwi
-from msdwi.acquisition import ky_of, patterns_of
 from msdwi.calibration.sources import Calibration, Unweighted, calibrate, with_image_phases
-from msdwi.sensitivities import Sensitivities
+from msdwi.data.acquisition import ky_of, patterns_of
+from msdwi.data.calibration import Sensitivities
 
 BREATHING = np.exp(0.5j * np.array([0.5 + X, -1.3 + 2 * Y, 1.3 - 3 * X * Y, -0.5 - X - Y]))
 TWO_DIMENSIONAL = 1.5 * Y + 3 * X**2

@@ -10,13 +10,12 @@ import pytest
 from support.raw_files import converted, described, write_array, write_mrd, write_twix
 from support.raw_scans import Line, Phantom, complex_noise, error, stored_kspace, stored_lines
 
-from msdwi.convert.disk import kspace_bytes
 from msdwi.convert.epi.ghost import from_data
 from msdwi.convert.stage import convert_stage
-from msdwi.convert.store import Store
+from msdwi.convert.store import Store, kspace_bytes
 from msdwi.errors import InputError
-from msdwi.layout import ScanPaths
-from msdwi.settings.convert import ConvertSettings
+from msdwi.io.layout import ScanPaths
+from msdwi.settings.config import ConvertSettings
 
 
 @pytest.fixture

@@ -19,9 +19,9 @@ from support.raw_scans import Line, Phantom, complex_noise
 
 from msdwi.errors import InputError
 from msdwi.inspection.summary import summary
-from msdwi.raw.arrays.sidecar import KSPACE_AXES, SidecarKeys
-from msdwi.raw.readers import companions
-from msdwi.settings.convert import ConvertSettings
+from msdwi.io.raw.arrays.sidecar import KSPACE_AXES, SidecarKeys
+from msdwi.io.raw.readers import companions
+from msdwi.settings.config import ConvertSettings
 
 seeded = settings(derandomize=True, max_examples=40, deadline=None, database=None, phases=[Phase.generate])
 PHANTOM = Phantom(nx=16, ny=16, first_row=2, volumes=2, coils=2, ramp=True, handedness=-1, voxel_mm=(2, 2, 3))

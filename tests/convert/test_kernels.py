@@ -6,7 +6,7 @@ from support.raw_scans import complex_noise
 
 from msdwi.convert.epi.kernels import convert_readouts, in_lanes
 from msdwi.convert.epi.regrid import columns_to_kspace, voxel_offsets
-from msdwi.simd.transform import dense, fourier
+from msdwi.numerics.transform import dense, fourier
 
 
 @pytest.mark.parametrize("factored", [True, False])

@@ -8,7 +8,7 @@ from support.raw_files import ARRAY_AXES, CONTAINERS, converted, described, writ
 from support.raw_scans import Phantom, error, stored_lines
 
 from msdwi.convert.stage import convert
-from msdwi.settings.convert import ConvertSettings
+from msdwi.settings.config import ConvertSettings
 
 seeded = settings(derandomize=True, max_examples=30, deadline=None, database=None, phases=[Phase.generate])
 

@@ -10,11 +10,11 @@ from support.raw_pulseq import Played
 from support.raw_scans import Phantom, stored_kspace
 
 from msdwi.errors import InputError
-from msdwi.fourier import to_image
 from msdwi.imaging.sidecar import acquisition_facts
 from msdwi.inspection import describe
 from msdwi.inspection.summary import summary
-from msdwi.settings.convert import ConvertSettings
+from msdwi.numerics.fourier import to_image
+from msdwi.settings.config import ConvertSettings
 
 PHANTOM = Multiband(handedness=-1, voxel_mm=(2.0, 2.0, 3.0), volumes=2)
 THREE = replace(PHANTOM, slices=6, bands=3, caipi_shift=-3)
@@ -242,7 +242,7 @@ def test_arrays_that_are_refused(tmp_path, extra, keys, cause):
 
 
 def test_a_pulseq_scan_whose_pulses_hide_their_bands_goes_by_its_labelled_reference(path, monkeypatch):
-    monkeypatch.setattr("msdwi.raw.pulseq.blocks.band_frequencies", lambda rf: np.zeros(1))
+    monkeypatch.setattr("msdwi.io.raw.pulseq.blocks.band_frequencies", lambda rf: np.zeros(1))
     phantom = replace(PHANTOM, first_row=0, voxel_mm=(8, 8, 4), shots=1, volumes=1)
     lines = Played(phantom, bands=2).lines(path.with_suffix(".seq"), sign=1)
     with pytest.raises(InputError, match="label its single-band reference scan REF"):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from support.shots import Head
 
-from msdwi.acquisition import ky_of, odd_of, patterns_of
 from msdwi.convert.epi.ghost import Ghost, navigator_product, refinement
-from msdwi.fourier import to_image
+from msdwi.data.acquisition import ky_of, odd_of, patterns_of
+from msdwi.numerics.fourier import to_image
 
 PHASE = np.linspace(-1, 1, 5)
 

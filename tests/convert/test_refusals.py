@@ -12,8 +12,8 @@ from support.raw_scans import Phantom, error
 
 from msdwi.errors import InputError
 from msdwi.inspection import describe
-from msdwi.raw.formats import identify
-from msdwi.raw.readers import companions
+from msdwi.io.raw.formats import identify
+from msdwi.io.raw.readers import companions
 from msdwi.recon.reconstruct import MOST_SHOTS
 
 PHANTOM = Phantom(slices=3, volumes=4, handedness=-1, voxel_mm=(2, 2, 3))

@@ -11,11 +11,11 @@ import pytest
 from support.raw_files import converted, described, tags, write_array, write_mrd, write_twix
 from support.raw_scans import Phantom, error, stored_kspace
 
-from msdwi.acquisition import odd_of
 from msdwi.convert import prescan
+from msdwi.data.acquisition import odd_of
 from msdwi.errors import InputError
 from msdwi.imaging.sidecar import acquisition_facts
-from msdwi.series import Series
+from msdwi.io.series import Series
 
 PHANTOM = Phantom(handedness=-1, voxel_mm=(2, 2, 3))
 

@@ -8,18 +8,16 @@ import pytest
 from support.slices import error, interleaved, make_slice, spectrum
 
 from msdwi import InputError
-from msdwi.acquisition import Acquisition, ky_of
 from msdwi.convert.store import MANIFEST, Store
-from msdwi.description import Description
+from msdwi.data.acquisition import Acquisition, ky_of
+from msdwi.data.scan import Description, Scan
 from msdwi.files import write_json
 from msdwi.imaging.assemble import assemble_stage
 from msdwi.imaging.calibrate import calibrate_stage
 from msdwi.imaging.reconstruct import reconstruct_stage
 from msdwi.imaging.sidecar import acquisition_facts
-from msdwi.layout import ScanPaths, beside
-from msdwi.scan import Scan
-from msdwi.settings.config import Config
-from msdwi.settings.reconstruct import ReconstructSettings
+from msdwi.io.layout import ScanPaths, beside
+from msdwi.settings.config import Config, ReconstructSettings
 from msdwi.study.resources import need
 
 

@@ -10,14 +10,11 @@ from support import fibres
 
 from msdwi.errors import InputError
 from msdwi.models import voxels
-from msdwi.models.diffusivity import fit_diffusivity
-from msdwi.models.harmonics import amplitudes, harmonic_basis
-from msdwi.models.peaks import find_peaks
+from msdwi.models.peaks import amplitudes, find_peaks, harmonic_basis
 from msdwi.models.qball import fit_qball
-from msdwi.models.requirements import diffusivity_shell, qball_shell, tensor_shell
-from msdwi.models.skipped import skipped_fits, unmet_settings
-from msdwi.models.tensor import fit_tensor
-from msdwi.settings.fit import FitSettings
+from msdwi.models.requirements import diffusivity_shell, qball_shell, skipped_fits, tensor_shell, unmet_settings
+from msdwi.models.tensor import fit_diffusivity, fit_tensor
+from msdwi.settings.config import FitSettings
 
 SHAPE = (6, 5, 4)
 MASK = np.ones(SHAPE, bool)

@@ -8,11 +8,11 @@ from support import fibres
 
 from msdwi.errors import InputError
 from msdwi.files import read_json
-from msdwi.layout import QBALL_MAPS, TENSOR_MAPS, ScanPaths, beside
+from msdwi.io.layout import QBALL_MAPS, TENSOR_MAPS, ScanPaths, beside
+from msdwi.io.series import Series, load_image, save_image
 from msdwi.models.outputs import load_map
 from msdwi.models.stages import qball_stage, tensor_stage
-from msdwi.series import Series, load_image, save_image
-from msdwi.settings.fit import FitSettings
+from msdwi.settings.config import FitSettings
 
 SHAPE = (6, 5, 4)
 FIBRES = fibres.random_directions(np.random.default_rng(1), 2, *SHAPE)

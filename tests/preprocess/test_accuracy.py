@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from support.heads import STILL, angles_deg, corrected, displacement_errors, simulated
 
+from msdwi.io.series import Series
+from msdwi.preprocess.motion.transforms import Grid, compose
 from msdwi.preprocess.spline import resample
-from msdwi.preprocess.transforms import Grid, compose
-from msdwi.series import Series
 
 
 def errors(transforms, truth):

@@ -7,10 +7,10 @@ import pytest
 from scipy import ndimage
 from support.heads import STILL, angles_deg, corrected, displacement_errors, simulated, volumes
 
+from msdwi.io.series import Series
+from msdwi.preprocess.motion.transforms import Grid, compose, decompose
 from msdwi.preprocess.spline import resample
-from msdwi.preprocess.transforms import Grid, compose, decompose
-from msdwi.series import Series
-from msdwi.simulate.directions import spread_directions
+from msdwi.simulate.protocol import spread_directions
 
 
 @pytest.mark.parametrize(

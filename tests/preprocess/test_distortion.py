@@ -12,17 +12,17 @@ from support.heads import STILL, angles_deg, simulated, volumes
 
 from msdwi.errors import InputError
 from msdwi.files import read_json, write_json
-from msdwi.layout import ScanPaths, beside
-from msdwi.preprocess.cosines import CosineBasis
-from msdwi.preprocess.field import field_stage
-from msdwi.preprocess.pairing import InspectedScan, check_scans
-from msdwi.preprocess.phase_encoding import PhaseEncoding
+from msdwi.io.layout import ScanPaths, beside
+from msdwi.io.series import Series, load_image, save_image
+from msdwi.preprocess.distortion.field import field_stage
+from msdwi.preprocess.distortion.pair_cost import CosineBasis
+from msdwi.preprocess.distortion.pairing import InspectedScan, check_scans
+from msdwi.preprocess.distortion.phase_encoding import PhaseEncoding
+from msdwi.preprocess.distortion.unwarp import Unwarper
+from msdwi.preprocess.motion.transforms import Grid, compose
 from msdwi.preprocess.spline import resample
 from msdwi.preprocess.stage import preprocess_stage
-from msdwi.preprocess.transforms import Grid, compose
-from msdwi.preprocess.unwarp import Unwarper
-from msdwi.series import Series, load_image, save_image
-from msdwi.settings.preprocess import PreprocessSettings
+from msdwi.settings.config import PreprocessSettings
 
 SMALL = {"matrix": (56, 56), "slices": 8, "slice_mm": 3.75, "directions": 8, "bvalue": 1000.0, "snr": 60.0}
 

@@ -3,12 +3,12 @@ import pytest
 from scipy import linalg, ndimage
 from scipy.spatial.transform import Rotation
 
-from msdwi.preprocess.motion import motion_table, rotate_gradients
-from msdwi.preprocess.prediction import angular_bands, leave_one_out
+from msdwi.io.series import Series
+from msdwi.preprocess.motion.groupwise import angular_bands, leave_one_out
+from msdwi.preprocess.motion.registration import motion_table, rotate_gradients
+from msdwi.preprocess.motion.transforms import Grid, compose, decompose, model_generators
 from msdwi.preprocess.spline import Blurred, resample
-from msdwi.preprocess.transforms import Grid, compose, decompose, model_generators
-from msdwi.series import Series
-from msdwi.simulate.directions import spread_directions
+from msdwi.simulate.protocol import spread_directions
 
 SCALES = np.repeat([3, 0.1, 0.03], 3)
 

@@ -5,7 +5,7 @@ import pytest
 from dipy.denoise.gibbs import gibbs_removal
 from scipy import fft, ndimage, special
 
-from msdwi.preprocess.gibbs import _unring_columns, unring, unring_slice
+from msdwi.preprocess.filters.gibbs import _unring_columns, unring, unring_slice
 
 DISCS = ((0.5, 0.5, 0.42, 1), (0.4, 0.4, 0.13, 2), (0.65, 0.6, 0.1, -0.6))  # centre, radius and height
 

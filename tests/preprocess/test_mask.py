@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage
 from support.heads import STILL, simulated, volumes
 
+from msdwi.io.series import Series
 from msdwi.preprocess.mask import brain_mask, dilate
-from msdwi.preprocess.transforms import Grid
-from msdwi.series import Series
+from msdwi.preprocess.motion.transforms import Grid
 
 SHADINGS = {  # each varies about tenfold over a brain
     "none": lambda offsets, radius: np.ones_like(radius),

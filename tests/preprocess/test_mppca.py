@@ -6,7 +6,7 @@ from dipy.denoise.localpca import mppca
 from scipy import fft
 from support.heads import STILL, simulated
 
-from msdwi.preprocess.mppca import denoise, patch_shape
+from msdwi.preprocess.filters.mppca import denoise, patch_shape
 
 
 def low_rank(shape, volumes=30):

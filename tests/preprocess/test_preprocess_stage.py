@@ -7,10 +7,10 @@ from support.heads import STILL, simulated, volumes
 
 from msdwi.errors import InputError
 from msdwi.files import read_json
-from msdwi.layout import ScanPaths, beside
+from msdwi.io.layout import ScanPaths, beside
+from msdwi.io.series import Series, load_image, save_image
 from msdwi.preprocess.stage import preprocess_stage
-from msdwi.series import Series, load_image, save_image
-from msdwi.settings.preprocess import PreprocessSettings
+from msdwi.settings.config import PreprocessSettings
 
 
 def run(folder, series, sidecar, mask=None, **settings):

@@ -5,8 +5,10 @@ import pytest
 from support.slices import dft, error, interleaved, make_slice, random_complex, spectrum
 
 import msdwi
-from msdwi.recon import schedule, solutions, svs
-from msdwi.recon.muse_tv import denoise_tv
+from msdwi.recon import solutions
+from msdwi.recon.baselines import svs
+from msdwi.recon.baselines.muse import denoise_tv
+from msdwi.recon.solver import schedule
 
 METHODS = ["irls-cs", "irls", "svs-cs", "svs", "muse", "muse-tv", "sense", "lifted-cs", "lifted", "llr", "sr"]
 

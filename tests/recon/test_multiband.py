@@ -7,9 +7,9 @@ import pytest
 from support.shots import Head, X, Y
 
 import msdwi
-from msdwi.acquisition import ky_of, patterns_of
 from msdwi.calibration.caipi import find_caipi
-from msdwi.sensitivities import Sensitivities
+from msdwi.data.acquisition import ky_of, patterns_of
+from msdwi.data.calibration import Sensitivities
 
 
 @dataclass

@@ -5,13 +5,13 @@ import pytest
 from support.operators import close, data_of, encoding_of, explicit_weights, matrix_of, packed, problem_of, unpacked
 from support.slices import dft, random_complex, spectrum
 
-from msdwi.recon.coarse import refine
-from msdwi.recon.columns import Estimate, least_squares
+from msdwi.numerics import algebra, lanes
+from msdwi.numerics.lanes import LANES
 from msdwi.recon.encoding import Encoding
-from msdwi.recon.filters import Filters, moments, reweight
-from msdwi.recon.lifting import Lifting
-from msdwi.simd import algebra, lanes
-from msdwi.simd.lanes import LANES
+from msdwi.recon.kernels.columns import Estimate, least_squares
+from msdwi.recon.kernels.filters import Filters, moments, reweight
+from msdwi.recon.solver.coarse import refine
+from msdwi.recon.solver.lifting import Lifting
 
 SHAPES = [(8, 8), (7, 7), (12, 9), (9, 10)]
 shapes = pytest.mark.parametrize("shape", SHAPES, ids=str)

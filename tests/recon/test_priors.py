@@ -8,9 +8,9 @@ from support.operators import close, data_of, encoding_of, explicit_weights, mat
 from support.slices import error, make_slice, random_complex, spectrum
 
 import msdwi
-from msdwi.recon import llr, schedule, sr
-from msdwi.recon.irls import Stopping, irls
-from msdwi.simd.lanes import LANES
+from msdwi.numerics.lanes import LANES
+from msdwi.recon.solver import llr, schedule, sr
+from msdwi.recon.solver.irls import Stopping, irls
 
 EXACT = Stopping(iterations=1, tolerance=0, cg_iterations=400, cg_tolerance=1e-12)
 kinds = pytest.mark.parametrize(

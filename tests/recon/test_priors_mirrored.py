@@ -5,7 +5,7 @@ import pytest
 from support.slices import error, interleaved, make_slice
 
 import msdwi
-from msdwi.acquisition import patterns_of
+from msdwi.data.acquisition import patterns_of
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.mirrored import MirroredRows
 

@@ -6,14 +6,14 @@ import numpy as np
 from support import reported
 
 from msdwi.files import read_json, write_json
-from msdwi.layout import ScanPaths, beside
-from msdwi.preprocess.field import field_stage
+from msdwi.io.layout import ScanPaths, beside
+from msdwi.preprocess.distortion.field import field_stage
 from msdwi.preprocess.stage import preprocess_stage
 from msdwi.report import corrections
 from msdwi.report.methods import methods_text
 from msdwi.report.quality import quality_row
 from msdwi.report.results import Results
-from msdwi.settings.preprocess import PreprocessSettings
+from msdwi.settings.config import PreprocessSettings
 
 
 def paragraph(results):

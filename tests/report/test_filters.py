@@ -7,13 +7,13 @@ import pytest
 from support import reported
 from support.heads import volumes
 
-from msdwi.layout import ScanPaths, beside
+from msdwi.io.layout import ScanPaths, beside
+from msdwi.io.series import Series, load_image
 from msdwi.preprocess.stage import preprocess_stage
-from msdwi.report import filters
+from msdwi.report import corrections
 from msdwi.report.methods import methods_text
 from msdwi.report.results import Results
-from msdwi.series import Series, load_image
-from msdwi.settings.preprocess import PreprocessSettings
+from msdwi.settings.config import PreprocessSettings
 
 BOTH = PreprocessSettings("none", denoise=True, gibbs=True)
 NOISE = 0.5  # the ball's
@@ -37,14 +37,14 @@ def test_the_report_shows_the_noise_that_went_and_forgets_it_afterwards(tmp_path
 
     results = Results(paths, False)
     assert "The series was denoised by MP-PCA" in paragraph(results)
-    before, after, removed, shown = (ax.images[0].get_array() for ax in filters.denoising(results).axes)
+    before, after, removed, shown = (ax.images[0].get_array() for ax in corrections.denoising(results).axes)
     np.testing.assert_allclose(removed.filled(0), before - after)
     assert 0.8 * NOISE < removed[shown > 0].std() < 1.1 * NOISE
-    assert abs(filters.unringing(results).axes[2].images[0].get_array()).max() > 0
+    assert abs(corrections.unringing(results).axes[2].images[0].get_array()).max() > 0
 
     preprocess_stage(paths, PreprocessSettings("none"), 1)
     results = Results(paths, False)
-    assert (filters.denoising(results), filters.unringing(results)) == (None, None)
+    assert (corrections.denoising(results), corrections.unringing(results)) == (None, None)
     assert not paths.noise_map.exists()
     assert not beside(paths.noise_map, ".json").exists()
 
@@ -63,4 +63,4 @@ def test_each_run_has_its_own_noise_and_a_short_one_is_named(tmp_path):
     results = Results(paths, False)
     assert any("sub-01_run-3 was not denoised" in sentence for _, sentence in results.notes("Warnings"))
     assert "Each run with enough volumes (2 of 3) was denoised" in paragraph(results)
-    assert (len(filters.denoising(results).axes), len(filters.unringing(results).axes)) == (8, 9)
+    assert (len(corrections.denoising(results).axes), len(corrections.unringing(results).axes)) == (8, 9)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from msdwi.imaging.slices import Preview
-from msdwi.report.health import leaked_share, worst_images
+from msdwi.report.charts import leaked_share, worst_images
 
 
 def test_the_worst_images_are_ranked_by_each_measure_against_its_own_limit():

@@ -5,9 +5,7 @@ import pytest
 from support.reported import RAW_SIDECAR
 
 from msdwi.report.methods import methods_text
-from msdwi.settings.fit import FitSettings
-from msdwi.settings.preprocess import PreprocessSettings
-from msdwi.settings.reconstruct import Method
+from msdwi.settings.config import FitSettings, Method, PreprocessSettings
 
 TENSOR = {"FitMethod": "weighted linear least squares", "Directions": 30, "Shell": 1000}
 QBALL = {"Directions": 60, "Shell": 2000, "HarmonicOrder": 8, "Smoothing": 0.006}

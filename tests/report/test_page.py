@@ -10,10 +10,10 @@ import subprocess
 import pytest
 from support import reported
 
-from msdwi.compare.stage import compare_stage
-from msdwi.layout import ScanPaths
+from msdwi.io.layout import ScanPaths
+from msdwi.models.comparison import compare_stage
 from msdwi.report.stages import report_stage
-from msdwi.settings.fit import FitSettings
+from msdwi.settings.config import FitSettings
 
 FLAGS = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
 FLAGS += " --disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"

@@ -7,7 +7,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from support import reported
 
-from msdwi.layout import ScanPaths
+from msdwi.io.layout import ScanPaths
 from msdwi.report import pictures
 from msdwi.report.results import Results
 from msdwi.report.stages import report_stage

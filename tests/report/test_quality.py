@@ -4,7 +4,7 @@ import pytest
 from support import reported
 
 from msdwi.errors import InputError
-from msdwi.layout import ScanPaths
+from msdwi.io.layout import ScanPaths
 from msdwi.report.quality import quality_row
 from msdwi.report.results import Results
 from msdwi.report.table import study_stage, write_table

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from support import fibres, reported
 
-from msdwi.layout import ScanPaths
-from msdwi.models.skipped import skipped_fits
+from msdwi.io.layout import ScanPaths
+from msdwi.io.series import Series, save_image
+from msdwi.models.requirements import skipped_fits
 from msdwi.report.stages import report_stage
 from msdwi.report.table import read_row
-from msdwi.series import Series, save_image
 
 TABLES = {
     "b0": fibres.scheme(),

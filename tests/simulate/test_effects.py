@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from msdwi.simulate.echo_train import distorted
 from msdwi.simulate.protocol import SimulatedProtocol
-from msdwi.simulate.sequence import simulate_kspace
+from msdwi.simulate.rawfile import simulate_kspace
 
 PLAIN = SimulatedProtocol(
     matrix=(64, 60), slices=1, directions=0, coils=1, snr=1e7, partial_fourier=1.0, ghost=0.0, shot_phase=0.0,

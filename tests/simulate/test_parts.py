@@ -6,12 +6,11 @@ import pytest
 from scipy import stats
 
 from msdwi.errors import InputError
-from msdwi.series import Series
-from msdwi.settings.simulate import SimulateSettings
+from msdwi.io.series import Series
+from msdwi.settings.config import SimulateSettings
 from msdwi.simulate import coils, tissue
-from msdwi.simulate.directions import spread_directions
-from msdwi.simulate.noise import complex_noise
-from msdwi.simulate.protocol import PRESETS
+from msdwi.simulate.images import complex_noise
+from msdwi.simulate.protocol import PRESETS, spread_directions
 from msdwi.simulate.rawfile import sample_bytes, write_scan
 from msdwi.simulate.stage import simulate_stage, single_shot_stage
 from msdwi.simulate.truth import Truth

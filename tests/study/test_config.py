@@ -8,9 +8,7 @@ from support.runs import ROOT
 
 from msdwi import InputError
 from msdwi.settings.base import build, setting
-from msdwi.settings.config import Config
-from msdwi.settings.fit import FitSettings
-from msdwi.settings.gradients import GradientSettings
+from msdwi.settings.config import Config, FitSettings, GradientSettings
 from msdwi.study.config import load_config
 from msdwi.study.plan import Plan, ScanInput
 from msdwi.study.template import config_text, generated_files, start_study

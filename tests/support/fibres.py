@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from msdwi.series import Series
+from msdwi.io.series import Series
 
 AXIAL, RADIAL = 1.7e-3, 0.3e-3  # mm²/s
 

@@ -7,10 +7,10 @@ from types import SimpleNamespace
 import numpy as np
 
 from msdwi.preprocess.correction import correct
-from msdwi.preprocess.phase_encoding import PhaseEncoding
+from msdwi.preprocess.distortion.phase_encoding import PhaseEncoding
+from msdwi.preprocess.motion.transforms import Grid
 from msdwi.preprocess.runs import Run
-from msdwi.preprocess.transforms import Grid
-from msdwi.settings.preprocess import PreprocessSettings
+from msdwi.settings.config import PreprocessSettings
 from msdwi.simulate.images import simulate_series
 from msdwi.simulate.protocol import SimulatedProtocol
 

@@ -3,11 +3,11 @@
 import numpy as np
 from support.slices import dft, interleaved, random_complex
 
-from msdwi.acquisition import Pattern, ky_of, patterns_of
+from msdwi.data.acquisition import Pattern, ky_of, patterns_of
+from msdwi.numerics import lanes
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.lines import Lines
 from msdwi.recon.problem import Problem
-from msdwi.simd import lanes
 
 
 def close(actual, expected, tolerance=2e-5):

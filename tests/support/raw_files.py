@@ -13,8 +13,7 @@ from twixtools import mdh_def
 
 from msdwi.convert.stage import convert
 from msdwi.inspection.describe import describe
-from msdwi.settings.convert import ConvertSettings
-from msdwi.settings.gradients import GradientSettings
+from msdwi.settings.config import ConvertSettings, GradientSettings
 
 with warnings.catch_warnings():
     import ismrmrd

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from msdwi.acquisition import ky_of
+from msdwi.data.acquisition import ky_of
 
 RAMP_US = {"rampUpTime": 100, "flatTopTime": 200, "rampDownTime": 100, "acqDelayTime": 20}
 ADC_US = 360.0

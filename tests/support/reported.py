@@ -5,15 +5,14 @@ import pandas as pd
 from scipy.spatial.transform import Rotation
 
 from msdwi.files import write_json, write_text
-from msdwi.gradient_check.coherence import check_stage
 from msdwi.imaging.slices import Preview
-from msdwi.models.skipped import skipped_fits
+from msdwi.io.series import Series
+from msdwi.models.gradient_check import check_stage
+from msdwi.models.requirements import skipped_fits
 from msdwi.models.stages import diffusivity_stage, qball_stage, tensor_stage
 from msdwi.preprocess.stage import preprocess_stage
-from msdwi.series import Series
-from msdwi.settings.fit import FitSettings
-from msdwi.settings.preprocess import PreprocessSettings
-from msdwi.simulate.directions import spread_directions
+from msdwi.settings.config import FitSettings, PreprocessSettings
+from msdwi.simulate.protocol import spread_directions
 
 AWKWARD = """<img src=x onerror="alert('a')"> & </td><b>"ü" $x^$"""
 AXES = {"axial": (0, 1, 2), "coronal": (0, 2, 1), "sagittal": (1, 2, 0)}

@@ -13,10 +13,10 @@ from pathlib import Path
 from snakemake.utils import min_version
 
 from msdwi import __version__ as VERSION
-from msdwi.description import Description
+from msdwi.data.scan import Description
 from msdwi.errors import InputError, describe_error
-from msdwi.gradients.shells import is_b0
-from msdwi.layout import ScanPaths
+from msdwi.data.shells import is_b0
+from msdwi.io.layout import ScanPaths
 from msdwi.study import lock, outcome, provenance, resources, snakemake_internals
 from msdwi.study.config import load_config
 from msdwi.study.plan import SIMULATED, STAGE, Plan, options

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from msdwi.figures.contents import FIGURES, LABELS, SETTINGS, Contents, methods_of
-from msdwi.figures.selection import Selection
+from msdwi.paper.contents import FIGURES, LABELS, SETTINGS, Contents, methods_of
+from msdwi.paper.selection import Selection
 
 CAST = Contents(PLAN)
 # The timed jobs share all the cores out, so that little runs beside them. On a cluster each has its own allocation.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from msdwi.models.skipped import Skipped, skipped_fits
-from msdwi.preprocess.phase_encoding import PhaseEncoding, opposite_run
+from msdwi.models.requirements import Skipped, skipped_fits
+from msdwi.preprocess.distortion.phase_encoding import PhaseEncoding, opposite_run
 
 
 def all_groups(wildcards):

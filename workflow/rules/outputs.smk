@@ -1,6 +1,6 @@
 # The files of each stage, as patterns with wildcards.
 
-from msdwi.layout import COMPARISON_MAPS, QBALL_MAPS, TENSOR_MAPS, beside
+from msdwi.io.layout import COMPARISON_MAPS, QBALL_MAPS, TENSOR_MAPS, beside
 
 
 def series(image, *more):

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from msdwi import health
-from msdwi.acquisition import LEAST_CALIBRATION, Patterns, can_calibrate, ky_of, odd_of, patterns_of
 from msdwi.api.arguments import complex_array, sampling_array
 from msdwi.calibration.sources import Unweighted, calibrate
 from msdwi.convert.epi.ghost import from_data
 from msdwi.convert.epi.polarity import find_polarity
+from msdwi.data.acquisition import LEAST_CALIBRATION, Patterns, can_calibrate, ky_of, odd_of, patterns_of
+from msdwi.data.calibration import Sensitivities
 from msdwi.errors import InputError
-from msdwi.fourier import centre, to_image, to_kspace
-from msdwi.sensitivities import Sensitivities
+from msdwi.numerics.fourier import centre, to_image, to_kspace
+from msdwi.recon import health
 
 log = logging.getLogger(__name__)
 

@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from msdwi import health
-from msdwi.acquisition import Acquisition, Patterns, ky_of
 from msdwi.api.arguments import complex_array, sampling_array
 from msdwi.api.maps import CoilMaps, logged
 from msdwi.calibration.caipi import CaipiSearch, find_caipi
 from msdwi.calibration.sources import Calibration, Unweighted, with_image_phases
+from msdwi.data.acquisition import Acquisition, Patterns, ky_of
+from msdwi.data.calibration import Sensitivities
 from msdwi.errors import InputError
-from msdwi.fourier import centre
+from msdwi.numerics.fourier import centre
+from msdwi.recon import health
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.lines import Lines
 from msdwi.recon.methods import METHODS, require_method
 from msdwi.recon.noise import estimate_noise
 from msdwi.recon.reconstruct import reconstruct_images
-from msdwi.sensitivities import Sensitivities
 from msdwi.settings.base import build
-from msdwi.settings.reconstruct import ReconstructSettings
+from msdwi.settings.config import ReconstructSettings
 
 
 @dataclass(frozen=True, eq=False)

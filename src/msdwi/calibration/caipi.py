@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from msdwi.acquisition import Caipi, Patterns
 from msdwi.calibration.misfit import Misfit
-from msdwi.fourier import positions, to_image
+from msdwi.data.acquisition import Caipi, Patterns
+from msdwi.data.calibration import Sensitivities
+from msdwi.numerics.fourier import positions, to_image
 from msdwi.recon.encoding import Encoding
-from msdwi.sensitivities import Sensitivities
 
 SHIFTS = (2, 3, 4)  # that scanners offer; the number of bands is tried too
 FINALISTS = 3  # the best candidates are judged again, with the shots' and polarities' phases fitted

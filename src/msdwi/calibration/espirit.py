@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from msdwi.acquisition import central_rows
 from msdwi.calibration.foldover import unfold
-from msdwi.fourier import centre, inverse_dft
-from msdwi.sensitivities import normalised
+from msdwi.data.acquisition import central_rows
+from msdwi.data.calibration import normalised
+from msdwi.numerics.fourier import centre, inverse_dft
 
 CALIBRATION = 24  # the largest calibration region, in samples a side
 KERNEL = 5

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
-from msdwi.acquisition import Patterns, acquired_rows, central_rows, ky_of, shot_of
 from msdwi.calibration.phases import DEGREE, PhaseModel, PhasePolynomials
-from msdwi.fourier import centre, inverse_dft, positions, to_image, to_kspace
+from msdwi.data.acquisition import Patterns, acquired_rows, central_rows, ky_of, shot_of
+from msdwi.numerics.fourier import centre, inverse_dft, positions, to_image, to_kspace
 
 SIZE = 32  # of the centre of k-space, in samples a side
 COILS = 6  # the strongest virtual ones

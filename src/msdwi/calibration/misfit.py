@@ -6,12 +6,12 @@ and it holds where the head folds over or several slices are excited together.
 
 import numpy as np
 
-from msdwi.acquisition import ky_of
 from msdwi.calibration.espirit import smooth_images
 from msdwi.calibration.phases import DEGREE, PhaseModel, PhasePolynomials
-from msdwi.fourier import centre, positions, to_image, to_kspace
-from msdwi.recon.coarse import coarse_encoding
+from msdwi.data.acquisition import ky_of
+from msdwi.numerics.fourier import centre, positions, to_image, to_kspace
 from msdwi.recon.encoding import Encoding
+from msdwi.recon.solver.coarse import coarse_encoding
 
 SIZE = 32  # of the centre of k-space that is fitted, in samples a side
 MARGIN = 4  # rows of k-space beyond that at each end, into which the maps may spread the image

@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg, optimize
 
-from msdwi.acquisition import Patterns, odd_of, shot_of
+from msdwi.data.acquisition import Patterns, odd_of, shot_of
 
 DEGREE = 3
 POWERS = [(total - in_x, in_x) for total in range(DEGREE + 1) for in_x in range(total + 1)]  # of y and of x

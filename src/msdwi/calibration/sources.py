@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from msdwi.acquisition import Pattern, Patterns, acquired_rows, can_calibrate
 from msdwi.calibration.espirit import espirit
 from msdwi.calibration.merging import DOUBTFUL_GHOST, Centre, Merged
 from msdwi.calibration.misfit import Misfit
 from msdwi.calibration.phases import monomials
-from msdwi.fourier import positions
+from msdwi.data.acquisition import Pattern, Patterns, acquired_rows, can_calibrate
+from msdwi.data.calibration import Sensitivities
+from msdwi.numerics.fourier import positions
 from msdwi.recon.encoding import Encoding
-from msdwi.sensitivities import Sensitivities
 
 MOST_TRIED = 3  # unweighted images, in the order of their ghosts as they came
 NEGLIGIBLE_RAD = 0.03  # a phase this small leaves a ghost of 1.5%, and is not worth the solver's time

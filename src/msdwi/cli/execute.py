@@ -10,9 +10,8 @@ from snakemake.cli import args_to_api, parse_args
 from snakemake.settings.enums import Quietness
 
 from msdwi.cli import batch
-from msdwi.cli.console import STOPPED
+from msdwi.cli.console import STOPPED, Stop
 from msdwi.cli.display import clock
-from msdwi.cli.stopping import Stop
 from msdwi.cli.watch import PLUGIN, watching
 from msdwi.errors import InputError, printable
 from msdwi.study import outcome

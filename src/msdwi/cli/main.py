@@ -94,7 +94,7 @@ def _parser() -> argparse.ArgumentParser:
 def _inspect(given: argparse.Namespace) -> None:
     from msdwi.inspection.describe import describe
     from msdwi.inspection.summary import summary
-    from msdwi.models.skipped import skipped_fits, unmet_settings
+    from msdwi.models.requirements import skipped_fits, unmet_settings
     from msdwi.recon.methods import require_method
     from msdwi.study.config import load_config
 

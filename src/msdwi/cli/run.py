@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from msdwi.errors import InputError
-from msdwi.raw.formats import identify
+from msdwi.io.raw.formats import identify
 from msdwi.study.config import load_config
 from msdwi.study.lock import claim
 from msdwi.study.plan import PLAN_FILE, Plan

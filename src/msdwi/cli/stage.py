@@ -19,10 +19,10 @@ from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_origin
 
-from msdwi import figures
+from msdwi import paper
 from msdwi.cli.console import start_logging
 from msdwi.errors import InputError, describe_error
-from msdwi.layout import ScanPaths
+from msdwi.io.layout import ScanPaths
 from msdwi.settings.base import build
 from msdwi.study.lock import join
 
@@ -30,23 +30,23 @@ STAGES = {
     "simulate": "simulate.stage:simulate_stage",
     "simulate-single-shot": "simulate.stage:single_shot_stage",
     "inspect": "inspection.stage:inspect_stage",
-    "pairing": "preprocess.pairing:pairing_stage",
+    "pairing": "preprocess.distortion.pairing:pairing_stage",
     "convert": "convert.stage:convert_stage",
-    "import": "raw.nifti:import_stage",
+    "import": "io.raw.nifti:import_stage",
     "calibrate": "imaging.calibrate:calibrate_stage",
     "reconstruct": "imaging.reconstruct:reconstruct_stage",
     "preview": "imaging.preview:preview_stage",
     "assemble": "imaging.assemble:assemble_stage",
-    "field": "preprocess.field:field_stage",
+    "field": "preprocess.distortion.field:field_stage",
     "preprocess": "preprocess.stage:preprocess_stage",
-    "check-gradients": "gradient_check.coherence:check_stage",
+    "check-gradients": "models.gradient_check:check_stage",
     "tensor": "models.stages:tensor_stage",
     "diffusivity": "models.stages:diffusivity_stage",
     "qball": "models.stages:qball_stage",
-    "compare": "compare.stage:compare_stage",
+    "compare": "models.comparison:compare_stage",
     "report": "report.stages:report_stage",
     "study": "report.table:study_stage",
-    **figures.STAGES,
+    **paper.STAGES,
 }
 log = logging.getLogger(__name__)
 

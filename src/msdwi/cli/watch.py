@@ -17,8 +17,8 @@ from snakemake_interface_logger_plugins.common import LogEvent, logger_plugin_mo
 from snakemake_interface_logger_plugins.registry import LoggerPluginRegistry
 
 from msdwi.cli import batch
+from msdwi.cli.console import Stop
 from msdwi.cli.display import display_for
-from msdwi.cli.stopping import Stop
 from msdwi.study.outcome import NO_MESSAGE, messages_in
 from msdwi.study.snakemake_internals import Unfailing
 from msdwi.study.tally import Tally

@@ -7,21 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from msdwi.acquisition import Pattern, ky_of, odd_of
-from msdwi.convert.disk import stored_coils
 from msdwi.convert.epi.band_ghosts import reference_ghost, under_caipi
 from msdwi.convert.epi.coils import Whitening, compression, covariance, whitening
 from msdwi.convert.epi.ghost import Ghost, from_data, from_navigators, refinement
 from msdwi.convert.epi.lines import CoilMixing, GroupCorrection, LineReader, RawImage
 from msdwi.convert.epi.polarity import find_polarity
-from msdwi.convert.sorting.auxiliary import brightest_image
+from msdwi.convert.sorting.reference import brightest_image
 from msdwi.convert.sorting.sort import SortedScan
-from msdwi.convert.store import Store
+from msdwi.convert.store import Store, stored_coils
+from msdwi.data.acquisition import Pattern, ky_of, odd_of
+from msdwi.data.calibration import normalised
+from msdwi.data.notes import Notes
 from msdwi.errors import InputError
-from msdwi.notes import Notes
-from msdwi.raw.raw_file import LARGEST_SAMPLE, RawFile
-from msdwi.sensitivities import normalised
-from msdwi.settings.convert import ConvertSettings
+from msdwi.io.raw.raw_file import LARGEST_SAMPLE, RawFile
+from msdwi.settings.config import ConvertSettings
 
 LEAST_KEPT = 0.98  # of the signal's energy, below which compression gets a warning
 

@@ -12,18 +12,17 @@ from pathlib import Path
 
 import numpy as np
 
-from msdwi.acquisition import Image
-from msdwi.convert.disk import check_disk, kspace_bytes
 from msdwi.convert.epi.lines import Request
 from msdwi.convert.prescan import GroupPrescan, Prescan
 from msdwi.convert.sorting.sort import sort_scan
-from msdwi.convert.store import MANIFEST, Store
+from msdwi.convert.store import MANIFEST, Store, check_disk, kspace_bytes
+from msdwi.data.acquisition import Image
+from msdwi.data.notes import track
 from msdwi.files import atomic, write_json
-from msdwi.layout import ScanPaths
-from msdwi.parallel import in_order, in_processes
-from msdwi.progress import track
-from msdwi.raw.readers import open_raw
-from msdwi.settings.convert import ConvertSettings
+from msdwi.io.layout import ScanPaths
+from msdwi.io.raw.readers import open_raw
+from msdwi.numerics.parallel import in_order, in_processes
+from msdwi.settings.config import ConvertSettings
 
 STRETCH_BYTES = 150e6  # of samples, which one process converts at a time
 log = logging.getLogger(__name__)

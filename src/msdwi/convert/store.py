@@ -1,4 +1,6 @@
-"""Converted k-space: a folder with a manifest and one NumPy file for each slice group.
+"""Converted k-space: a folder with a manifest and one NumPy file for each slice group, and the room that it takes.
+
+Converted k-space: a folder with a manifest and one NumPy file for each slice group.
 
 manifest.json           FormatVersion, the `Scan` with its `Acquisition`, the stored coil count and the noise level
 kspace-G.npy            complex64 (line, coil, kx): the echoes of each shot in turn, as the acquisition lists them
@@ -9,19 +11,25 @@ K is a slice of the output image. Coils are whitened and compressed, the same wa
 In format version 1, kspace-G.npy is (volume, average, coil, acquired ky, kx).
 """
 
+import shutil
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from msdwi.acquisition import ky_of
+from msdwi.data.acquisition import ky_of
+from msdwi.data.scan import Scan
 from msdwi.errors import InputError
 from msdwi.files import read_json
-from msdwi.scan import Scan
+from msdwi.settings.config import ConvertSettings
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
+
+VIRTUAL_COILS = 16  # they keep the error within a few percent of all coils' up to this undersampling:
+UNDERSAMPLING = 4  # see the table of trusted shots in docs/method.md
+MOST_VIRTUAL_COILS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,3 +78,27 @@ class Store:
         """An output slice's `calibration` or `maps`, if the scan has them."""
         path = self.path(kind, index)
         return np.load(path) if path.exists() else None
+
+
+def stored_coils(scan: Scan, settings: ConvertSettings) -> int:
+    wanted = settings.virtual_coils
+    if wanted == "auto":
+        wanted = VIRTUAL_COILS if scan.acquired.undersampling <= UNDERSAMPLING else MOST_VIRTUAL_COILS
+    return min(wanted or scan.coils, scan.coils)
+
+
+def kspace_bytes(scan: Scan, settings: ConvertSettings) -> int:
+    """The size of the converted k-space, with room for a calibration scan or given maps."""
+    acquisition = scan.acquired
+    lines = len(acquisition.slice_groups) * acquisition.lines + scan.shape[2] * acquisition.rows
+    return 8 * lines * stored_coils(scan, settings) * scan.shape[0]
+
+
+def check_disk(folder: Path, needed: int) -> None:
+    free = shutil.disk_usage(folder).free
+    if free < needed:
+        raise InputError(
+            folder.parent,
+            f"has {free / 1e9:.2f} GB free but the converted k-space needs {needed / 1e9:.2f} GB; "
+            "free some space or choose another results folder",
+        )

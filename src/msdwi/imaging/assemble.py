@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from msdwi import health
-from msdwi.acquisition import Acquisition
 from msdwi.convert.store import Store
-from msdwi.description import Description
+from msdwi.data.acquisition import Acquisition
+from msdwi.data.notes import Notes
+from msdwi.data.scan import Description
 from msdwi.files import write_text
 from msdwi.imaging.maps_file import read_caipi, read_summary
 from msdwi.imaging.sidecar import acquisition_facts
 from msdwi.imaging.slices import SliceResult
-from msdwi.layout import ScanPaths
-from msdwi.notes import Notes
-from msdwi.parallel import in_order
+from msdwi.io.layout import ScanPaths
+from msdwi.io.series import Series
+from msdwi.numerics.parallel import in_order
+from msdwi.recon import health
 from msdwi.recon.faults import ACTIONS, SPIKE
-from msdwi.series import Series
-from msdwi.settings.reconstruct import ReconstructSettings
+from msdwi.settings.config import ReconstructSettings
 
 MEASURES = np.dtype([("residual", "f8"), ("converged", "?"), ("snr", "f8"), ("mismatch", "f8")])
 MANY_SPOILT = 0.1  # of the images

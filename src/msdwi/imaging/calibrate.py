@@ -4,15 +4,15 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from msdwi.acquisition import Caipi, Image
 from msdwi.calibration.caipi import CaipiSearch, find_caipi, reference_shifts, unshifted
 from msdwi.calibration.sources import Calibration, Unweighted, calibrate, from_reference, with_image_phases
 from msdwi.convert.store import Store
+from msdwi.data.acquisition import Caipi, Image
+from msdwi.data.calibration import Sensitivities, normalised
+from msdwi.data.notes import track
 from msdwi.imaging.maps_file import write_calibration
-from msdwi.layout import ScanPaths
-from msdwi.parallel import in_processes
-from msdwi.progress import track
-from msdwi.sensitivities import Sensitivities, normalised
+from msdwi.io.layout import ScanPaths
+from msdwi.numerics.parallel import in_processes
 
 
 def _name(image: Image) -> str:

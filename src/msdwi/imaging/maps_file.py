@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from msdwi.data.calibration import Sensitivities
 from msdwi.errors import InputError
 from msdwi.files import atomic
-from msdwi.sensitivities import Sensitivities
 
 if TYPE_CHECKING:
     from msdwi.calibration.sources import Calibration

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from msdwi.acquisition import ky_of
 from msdwi.convert.store import Store
-from msdwi.fourier import centre, to_image
+from msdwi.data.acquisition import ky_of
 from msdwi.imaging.reconstruct import SliceGroup
 from msdwi.imaging.slices import Preview
-from msdwi.layout import ScanPaths
+from msdwi.io.layout import ScanPaths
+from msdwi.numerics.fourier import centre, to_image
 from msdwi.recon.leakage import leakage
-from msdwi.settings.reconstruct import ReconstructSettings
+from msdwi.settings.config import ReconstructSettings
 
 PREVIEW_COILS = 4
 

@@ -7,19 +7,19 @@ from datetime import timedelta
 
 import numpy as np
 
-from msdwi.acquisition import Caipi, Image
 from msdwi.convert.store import Store
-from msdwi.fourier import centre
+from msdwi.data.acquisition import Caipi, Image
+from msdwi.data.notes import INTERVAL_S
 from msdwi.imaging.maps_file import read_caipi, read_sensitivities
 from msdwi.imaging.slices import SliceResult
-from msdwi.layout import ScanPaths
-from msdwi.progress import INTERVAL_S
+from msdwi.io.layout import ScanPaths
+from msdwi.numerics.fourier import centre
+from msdwi.numerics.jit import preparation_seconds
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.lines import Lines
 from msdwi.recon.noise import estimate_noise
 from msdwi.recon.reconstruct import Images, reconstruct_images
-from msdwi.settings.reconstruct import ReconstructSettings
-from msdwi.simd.jit import preparation_seconds
+from msdwi.settings.config import ReconstructSettings
 
 log = logging.getLogger(__name__)
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from msdwi.acquisition import ky_of
 from msdwi.convert.store import Store
+from msdwi.data.acquisition import ky_of
 
 
 def acquisition_facts(store: Store) -> dict[str, Any]:

@@ -8,14 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from msdwi.acquisition import acquired_rows, can_calibrate
 from msdwi.calibration.merging import Centre
 from msdwi.convert.prescan import Prescan
 from msdwi.convert.sorting.bands import reference_needed
 from msdwi.convert.sorting.sort import SortedScan
+from msdwi.data.acquisition import acquired_rows, can_calibrate
 from msdwi.errors import InputError
-from msdwi.raw.raw_file import RawFile
-from msdwi.settings.convert import ConvertSettings
+from msdwi.io.raw.raw_file import RawFile
+from msdwi.settings.config import ConvertSettings
 
 PROBED_SLICES = 3
 COLLAPSED = 0.05  # a ghost level: simulated bands with CAIPI shifts gave 0.07 to 0.5, and a clean measured head 0.04

@@ -6,19 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from msdwi.acquisition import acquired_rows, can_calibrate
 from msdwi.convert.sorting.reference import refuse_uncalibrated
 from msdwi.convert.sorting.sort import SortedScan, sort_scan
-from msdwi.description import Description
+from msdwi.data.acquisition import acquired_rows, can_calibrate
+from msdwi.data.scan import Description, Scan
+from msdwi.data.shells import is_b0, shells
 from msdwi.errors import InputError
-from msdwi.gradients.resolve import resolve_table
-from msdwi.gradients.shells import is_b0, shells
-from msdwi.raw.formats import identify
-from msdwi.raw.raw_file import COUNTERS, Kind, RawFile
-from msdwi.raw.readers import open_raw
-from msdwi.scan import Scan
-from msdwi.settings.convert import ConvertSettings
-from msdwi.settings.gradients import GradientSettings
+from msdwi.io.gradients.resolve import resolve_table
+from msdwi.io.raw.formats import identify
+from msdwi.io.raw.raw_file import COUNTERS, Kind, RawFile
+from msdwi.io.raw.readers import open_raw
+from msdwi.settings.config import ConvertSettings, GradientSettings
 
 HEAD_READOUTS = 60_000  # a scan with more than this is judged by its first volumes, if the rest can only repeat them
 CHECKED_BYTES = 64 << 20  # of samples, spread over the scan
@@ -99,7 +97,7 @@ def describe(
 ) -> Description:
     """Describe raw data or a NIfTI series, with its gradient table."""
     if identify(source) == "nifti":
-        from msdwi.raw.nifti import describe_nifti
+        from msdwi.io.raw.nifti import describe_nifti
 
         return resolve_table(source, describe_nifti(source), None, bval, bvec, gradients)
     with closing(open_raw(source, convert)) as opened:

@@ -5,17 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from msdwi.description import Description
+from msdwi.data.notes import Notes
+from msdwi.data.scan import Description
 from msdwi.errors import InputError
 from msdwi.inspection.describe import describe
-from msdwi.layout import ScanPaths
-from msdwi.models.skipped import unmet_settings
-from msdwi.notes import Notes
+from msdwi.io.layout import ScanPaths
+from msdwi.models.requirements import unmet_settings
 from msdwi.recon.methods import require_method
-from msdwi.settings.acquisition import AcquisitionSettings
-from msdwi.settings.convert import ConvertSettings
-from msdwi.settings.fit import FitSettings
-from msdwi.settings.gradients import GradientSettings
+from msdwi.settings.config import AcquisitionSettings, ConvertSettings, FitSettings, GradientSettings
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +33,7 @@ def _stated_facts(source: Path, slices: int, settings: AcquisitionSettings) -> d
 def _phase_encoding(source: Path, description: Description) -> dict[str, Any]:
     scan = description.scan
     if scan.format == "nifti":
-        from msdwi.raw.nifti_sidecar import acquisition_facts
+        from msdwi.io.raw.nifti import acquisition_facts
 
         facts = acquisition_facts(source, scan.shape, Notes())
     else:

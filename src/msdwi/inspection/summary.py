@@ -5,13 +5,12 @@ import textwrap
 
 import numpy as np
 
-from msdwi.acquisition import ky_of
-from msdwi.convert.disk import kspace_bytes, stored_coils
-from msdwi.description import Description
-from msdwi.gradients.frames import axis_directions, slice_plane
-from msdwi.gradients.shells import describe_bvals
-from msdwi.scan import Scan
-from msdwi.settings.convert import ConvertSettings
+from msdwi.convert.store import kspace_bytes, stored_coils
+from msdwi.data.acquisition import ky_of
+from msdwi.data.frames import axis_directions, slice_plane
+from msdwi.data.scan import Description, Scan
+from msdwi.data.shells import describe_bvals
+from msdwi.settings.config import ConvertSettings
 
 FORMAT_NAMES = {"ismrmrd": "ISMRMRD", "twix": "Siemens twix", "array": "array with a sidecar", "nifti": "NIfTI series"}
 MAP_VOLUMES = 72  # the tensor maps, up to 45 harmonics and three peaks

@@ -5,14 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from msdwi.description import Description
-from msdwi.gradients.locate import tables_beside
+from msdwi.data.scan import Description
 from msdwi.inspection.describe import describe, quick_plan
-from msdwi.raw.formats import identify
-from msdwi.raw.nifti import describe_nifti
-from msdwi.raw.readers import open_raw
-from msdwi.settings.convert import ConvertSettings
-from msdwi.settings.gradients import GradientSettings
+from msdwi.io.bids import tables_beside
+from msdwi.io.raw.formats import identify
+from msdwi.io.raw.nifti import describe_nifti
+from msdwi.io.raw.readers import open_raw
+from msdwi.settings.config import ConvertSettings, GradientSettings
 
 
 def _volumes_without_table(source: Path, convert: ConvertSettings) -> int:

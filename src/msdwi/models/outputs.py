@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from msdwi.data.frames import fsl_axes
 from msdwi.files import read_json
-from msdwi.gradients.frames import fsl_axes
-from msdwi.layout import beside
-from msdwi.series import FORMAT_VERSION, load_image, save_image
+from msdwi.io.layout import beside
+from msdwi.io.series import FORMAT_VERSION, load_image, save_image
 
 _ELEMENTS = {"mrtrix": ["xx", "yy", "zz", "xy", "xz", "yz"], "fsl": ["xx", "xy", "xz", "yy", "yz", "zz"]}
 _FRAMES = {"mrtrix": ("xyz", "world RAS"), "fsl": ("bvec", "FSL: voxel axes, the first negated if right-handed")}

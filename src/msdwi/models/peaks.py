@@ -1,4 +1,7 @@
-"""The peaks of ODFs: found on a mesh, then climbed to the true maxima by Newton's method.
+"""Real, even spherical harmonics in MRtrix's basis, and the peaks of ODFs in them: found on a mesh, then climbed to the
+true maxima by Newton's method.
+
+The peaks of ODFs: found on a mesh, then climbed to the true maxima by Newton's method.
 
 On the unit sphere, even harmonics up to order L span the same functions as the monomials xᵃ yᵇ zᶜ of degree L,
 whose derivatives are simple. The climb works on that polynomial.
@@ -7,17 +10,28 @@ whose derivatives are simple. The climb works on that polynomial.
 from functools import cache
 
 import numpy as np
+from dipy.core.geometry import cart2sphere
 from dipy.data import default_sphere
-from dipy.reconst.shm import order_from_ncoef
+from dipy.reconst.shm import order_from_ncoef, real_sh_tournier
 
-from msdwi.models.harmonics import harmonic_basis
-from msdwi.simd.jit import kernel
+from msdwi.numerics.jit import kernel
 
 PEAKS = 3
 FLAT = 1e-5  # an ODF that varies by less than this share of its maximum has no peaks
 MESH_LOSS = 0.15  # a peak's nearest vertex is lower than the peak by less than this share of the ODF's range
 MAX_STEP = 0.15  # radians
 LAST_STEP = 2e-3  # radians; a Newton step this short leaves an error of about its square
+
+
+def harmonic_basis(directions: np.ndarray, order: int) -> np.ndarray:
+    """(direction, coefficient)."""
+    _, polar, azimuth = cart2sphere(*directions.T)
+    return real_sh_tournier(order, polar, azimuth, legacy=False)[0]
+
+
+def amplitudes(odf: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The values of ODFs (..., coefficient) along unit vectors (direction, 3) in their frame."""
+    return odf @ harmonic_basis(directions, order_from_ncoef(odf.shape[-1])).T.astype(odf.dtype)
 
 
 @cache

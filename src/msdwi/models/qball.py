@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from dipy.reconst.shm import CsaOdfModel, QballModel, convert_sh_descoteaux_tournier
 
+from msdwi.io.series import Series
 from msdwi.models.peaks import PEAKS, find_peaks
 from msdwi.models.requirements import Shell, coefficient_count, qball_shell
 from msdwi.models.voxels import Voxels, empty_map, fit_voxels, shell_table
-from msdwi.series import Series
-from msdwi.settings.fit import FitSettings
+from msdwi.settings.config import FitSettings
 
 UNIT_INTEGRAL = 0.5 / np.sqrt(np.pi)  # the first coefficient of a function that integrates to one
 

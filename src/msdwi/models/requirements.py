@@ -1,14 +1,14 @@
-"""Which volumes each model is fitted to. A table that cannot support a model gets an `InputError`."""
+"""Which volumes each model is fitted to, and what a gradient table is too small for. The workflow leaves that out."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
 import numpy as np
 
+from msdwi.data.shells import SHELL_GAP, describe_bvals, forms_shells, is_b0, shells
 from msdwi.errors import InputError
-from msdwi.gradients.shells import SHELL_GAP, describe_bvals, forms_shells, is_b0, shells
-from msdwi.settings.fit import FitSettings
+from msdwi.settings.config import FitSettings
 
 TENSOR_B = 1000.0  # s/mm²; where tensors of the brain are customarily measured
 TENSOR_MAX_B = 1550.0  # s/mm²; b=1500 with its scatter. Above it the brain's signal is far from one exponential
@@ -152,3 +152,45 @@ def qball_shell(
     needer = f"fit.harmonic_order {order}" if order else "q-ball"
     cause = _too_few(largest, f"on its fullest shell (b={largest.bvalue})", needer, order or 2)
     raise InputError(source, cause + ("" if forms_shells(bvals) else "; its b-values do not form shells"))
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """A sentence for each step that is left out, and None for those that run."""
+
+    tensor: str | None = None
+    diffusivity: str | None = None  # the mean diffusivity, with or without a tensor
+    qball: str | None = None
+    comparison: str | None = None
+
+    @property
+    def sentences(self) -> list[str]:
+        return [sentence for sentence in astuple(self) if sentence]
+
+
+def _reason(outcome: str, choose: Callable[[], object]) -> str | None:
+    try:
+        choose()
+    except InputError as error:
+        return f"{outcome}: the scan {error.cause}."
+    return None
+
+
+def skipped_fits(bvals: np.ndarray, gradients: np.ndarray) -> Skipped:
+    """The fits that no setting would make possible."""
+    tensor = _reason("The tensor fit is skipped", lambda: tensor_shell(bvals, gradients, FitSettings()))
+    diffusivity = tensor and _reason("There is no mean diffusivity", lambda: diffusivity_shell(bvals, gradients))
+    qball = _reason("The q-ball fit is skipped", lambda: qball_shell(bvals, gradients, FitSettings()))
+    return Skipped(tensor, diffusivity, qball)
+
+
+def unmet_settings(bvals: np.ndarray, gradients: np.ndarray, settings: FitSettings) -> list[str]:
+    """A sentence for each fit that is possible, but not as the settings ask."""
+    skipped = skipped_fits(bvals, gradients)
+    tensor = skipped.tensor is None and _reason(
+        "The tensor fit will fail", lambda: tensor_shell(bvals, gradients, settings)
+    )
+    qball = skipped.qball is None and _reason(
+        "The q-ball fit will fail", lambda: qball_shell(bvals, gradients, settings)
+    )
+    return [sentence for sentence in (tensor, qball) if sentence]

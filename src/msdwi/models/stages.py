@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from msdwi.gradients.shells import forms_shells, is_b0, shells
-from msdwi.layout import QBALL_MAPS, TENSOR_MAPS, ScanPaths
+from msdwi.data.notes import Notes
+from msdwi.data.shells import forms_shells, is_b0, shells
+from msdwi.io.layout import QBALL_MAPS, TENSOR_MAPS, ScanPaths
+from msdwi.io.series import Series
 from msdwi.models.outputs import save_map
 from msdwi.models.requirements import Shell, diffusivity_shell, qball_shell, tensor_shell, trace_weights
 from msdwi.models.voxels import load_masked
-from msdwi.notes import Notes
-from msdwi.series import Series
-from msdwi.settings.fit import FitSettings
+from msdwi.settings.config import FitSettings
 
 UNFITTED_SHARE = 0.01  # of the mask; more than this is worth a warning
 MD_RANGE = (1e-4, 4e-3)  # mm²/s; from fixed tissue to beyond free water at body temperature
@@ -74,7 +74,7 @@ def tensor_stage(paths: ScanPaths, settings: FitSettings, threads: int = 1) -> N
 
 def diffusivity_stage(paths: ScanPaths) -> None:
     """Map the mean diffusivity of a scan that has too few directions for a tensor."""
-    from msdwi.models.diffusivity import fit_diffusivity
+    from msdwi.models.tensor import fit_diffusivity
 
     series, mask = load_masked(paths)
     shell = diffusivity_shell(series.bvals, series.gradients, paths.preproc, MISFIT_AFTER_MOTION)

@@ -1,14 +1,15 @@
-"""The diffusion tensor, by weighted linear least squares."""
+"""The diffusion tensor, by weighted linear least squares, and the mean diffusivity of a scan with few directions."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from dipy.reconst import dti
 
-from msdwi.models.requirements import Shell, tensor_shell
+from msdwi.data.shells import is_b0
+from msdwi.io.series import Series
+from msdwi.models.requirements import Shell, tensor_shell, trace_weights
 from msdwi.models.voxels import Voxels, empty_map, fit_voxels, shell_table
-from msdwi.series import Series
-from msdwi.settings.fit import FitSettings
+from msdwi.settings.config import FitSettings
 
 MRTRIX_ELEMENTS = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])  # rows and columns of xx yy zz xy xz yz
 MIN_WEIGHT = 1e-8  # of a voxel's largest; it keeps the normal equations regular whatever the samples
@@ -66,3 +67,24 @@ def fit_tensor(series: Series, mask: np.ndarray, settings: FitSettings | None = 
 
     fit_voxels(fit, series, mask, shell, "Tensor fit", threads)
     return TensorMaps(fa, md, ad, rd, v1, fa[..., None] * abs(v1), diffusivity, fitted, shell)
+
+
+def fit_diffusivity(series: Series, mask: np.ndarray, shell: Shell) -> tuple[np.ndarray, np.ndarray]:
+    """The mean diffusivity (i, j, k) in mm²/s, and where it was fitted.
+
+    It is the weighted mean of the apparent diffusivities along the directions, which is a third of the tensor's trace.
+    """
+    bvals = shell_table(series, shell).bvals
+    weighted = slice(is_b0(series.bvals).sum(), None)
+    b_steps = bvals[weighted] - bvals[: weighted.start].mean()
+    weights = trace_weights(series.gradients[shell.volumes], b_steps)[0]
+    md = empty_map(mask)
+    fitted = np.zeros(mask.shape, bool)
+
+    def fit(where: Voxels, signal: np.ndarray) -> None:
+        apparent = -np.log(signal[:, weighted]) / b_steps
+        md[where] = (apparent @ weights).clip(0)
+        fitted[where] = True
+
+    fit_voxels(fit, series, mask, shell, "Diffusivity", threads=1)
+    return md, fitted

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from msdwi.data.notes import track
+from msdwi.data.shells import is_b0
 from msdwi.errors import InputError
-from msdwi.gradients.shells import is_b0
-from msdwi.layout import ScanPaths
+from msdwi.io.layout import ScanPaths
+from msdwi.io.series import Series, load_image
 from msdwi.models.requirements import Shell
-from msdwi.parallel import in_order
-from msdwi.progress import track
-from msdwi.series import Series, load_image
+from msdwi.numerics.parallel import in_order
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable

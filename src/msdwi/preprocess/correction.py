@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from msdwi.gradients.shells import is_b0
-from msdwi.parallel import Threads
+from msdwi.data.notes import track
+from msdwi.data.shells import is_b0
+from msdwi.io.series import Series
+from msdwi.numerics.parallel import Threads
+from msdwi.preprocess.distortion.unwarp import Unwarper
 from msdwi.preprocess.gaps import MAX_SHARE, empty_slices, with_slices_missing
 from msdwi.preprocess.mask import brain_mask
-from msdwi.preprocess.motion import rotate_gradients
+from msdwi.preprocess.motion.registration import rotate_gradients
 from msdwi.preprocess.runs import Reference, Run, RunFit, fit_run
-from msdwi.preprocess.unwarp import Unwarper
-from msdwi.progress import track
-from msdwi.series import Series
-from msdwi.settings.preprocess import PreprocessSettings
+from msdwi.settings.config import PreprocessSettings
 
 RUN_MARGIN = 1.0  # voxels beyond a later run's field of view into which its edge values may continue
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from msdwi.parallel import in_order
-from msdwi.series import Series
+from msdwi.io.series import Series
+from msdwi.numerics.parallel import in_order
 
 BRIDGED_VOXELS = 3  # further into a gap, which is then a masked background, samples become zero
 MAX_SHARE = 0.1  # of a resampled value that may come from missing samples; the nearest sample gives at least 0.2

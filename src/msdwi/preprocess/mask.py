@@ -8,12 +8,12 @@ A bright lesion would do the same to the brain around it, so the image is first 
 import numpy as np
 from scipy import ndimage
 
-from msdwi.gradients.shells import is_b0
-from msdwi.parallel import in_order
+from msdwi.data.shells import is_b0
+from msdwi.io.series import Series
+from msdwi.numerics.parallel import in_order
 from msdwi.preprocess.gaps import empty_slices
+from msdwi.preprocess.motion.transforms import Grid
 from msdwi.preprocess.spline import level_steps
-from msdwi.preprocess.transforms import Grid
-from msdwi.series import Series
 
 # The constants were set on the measured brains and the shadings of tests/preprocess/test_mask.py.
 # Lengths, as shares of the field of view: 1/100 is about 2 mm for a person

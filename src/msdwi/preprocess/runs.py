@@ -5,19 +5,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from msdwi.gradients.shells import is_b0
-from msdwi.preprocess.dropouts import Dropouts, find_dropouts, roughly_mended
+from msdwi.data.shells import is_b0
+from msdwi.io.series import Series
+from msdwi.preprocess.distortion.phase_encoding import PhaseEncoding
+from msdwi.preprocess.distortion.unwarp import Unwarper
 from msdwi.preprocess.gaps import bridge_slices, empty_slices
 from msdwi.preprocess.mask import around
-from msdwi.preprocess.pairwise import Target
-from msdwi.preprocess.phase_encoding import PhaseEncoding
-from msdwi.preprocess.registration import register_affine, register_model
-from msdwi.preprocess.replacement import replace_dropouts
+from msdwi.preprocess.motion.dropouts import Dropouts, find_dropouts, replace_dropouts, roughly_mended
+from msdwi.preprocess.motion.pairwise import Target
+from msdwi.preprocess.motion.registration import register_affine, register_model
+from msdwi.preprocess.motion.transforms import Grid, between, rigid_generators
 from msdwi.preprocess.spline import resample
-from msdwi.preprocess.transforms import Grid, between, rigid_generators
-from msdwi.preprocess.unwarp import Unwarper
-from msdwi.series import Series
-from msdwi.settings.preprocess import PreprocessSettings
+from msdwi.settings.config import PreprocessSettings
 
 PLACEMENT_PASSES = 3  # the field must be placed before the run is unwarped, and the reverse
 

@@ -9,9 +9,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import ndimage
 
-from msdwi.preprocess.transforms import Grid
-from msdwi.simd.jit import inline, kernel
-from msdwi.simd.lanes import LANES, Lanes, load, splat, store
+from msdwi.numerics.jit import inline, kernel
+from msdwi.numerics.lanes import LANES, Lanes, load, splat, store
+from msdwi.preprocess.motion.transforms import Grid
 
 EDGE_VOXELS = 1.5  # how far into an image its edge spoils the blur
 MIN_VARIANCE = 0.1  # voxels²: a narrower blur is left out

@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msdwi.data.frames import voxel_axes
+from msdwi.data.notes import Notes
+from msdwi.data.shells import is_b0
 from msdwi.errors import InputError
 from msdwi.files import read_json, remove, write_text
-from msdwi.gradients.frames import voxel_axes
-from msdwi.gradients.shells import is_b0
-from msdwi.layout import ScanPaths, beside
-from msdwi.notes import Notes
+from msdwi.io.layout import ScanPaths, beside
+from msdwi.io.series import FORMAT_VERSION, Series, load_image, save_image
 from msdwi.preprocess.correction import Corrected, correct
-from msdwi.preprocess.dropouts import slice_groups
-from msdwi.preprocess.filters import filter_run
+from msdwi.preprocess.distortion.phase_encoding import PhaseEncoding
+from msdwi.preprocess.filters.apply import filter_run
 from msdwi.preprocess.gaps import bridge_samples
-from msdwi.preprocess.motion import motion_table
-from msdwi.preprocess.phase_encoding import PhaseEncoding
-from msdwi.preprocess.review import review_dropouts, review_encodings, review_mask, review_motion, review_runs
+from msdwi.preprocess.motion.dropouts import slice_groups
+from msdwi.preprocess.motion.registration import motion_table
+from msdwi.preprocess.motion.review import review_dropouts, review_encodings, review_mask, review_motion, review_runs
 from msdwi.preprocess.runs import Run
 from msdwi.preprocess.supplied import read_mask
-from msdwi.series import FORMAT_VERSION, Series, load_image, save_image
-from msdwi.settings.preprocess import PreprocessSettings
+from msdwi.settings.config import PreprocessSettings
 
 log = logging.getLogger(__name__)
 

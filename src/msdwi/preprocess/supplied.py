@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from msdwi.data.notes import Notes
 from msdwi.errors import InputError
-from msdwi.nifti import check_length, open_nifti, read_affine
-from msdwi.nifti_files import json_sidecars
-from msdwi.notes import Notes
-from msdwi.preprocess.transforms import Grid
-from msdwi.text import read_mapping
+from msdwi.io.bids import json_sidecars
+from msdwi.io.nifti import check_length, open_nifti, read_affine
+from msdwi.io.text import read_mapping
+from msdwi.preprocess.motion.transforms import Grid
 
 MAX_VOXELS = 300_000_000  # a whole head at 0.4 mm has half as many
 MAX_LABELS = 256  # an image with more distinct values is not a mask

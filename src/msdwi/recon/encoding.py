@@ -19,9 +19,9 @@ from typing import Self
 
 import numpy as np
 
-from msdwi.acquisition import Patterns
-from msdwi.fourier import inverse_dft
-from msdwi.sensitivities import Sensitivities, with_height
+from msdwi.data.acquisition import Patterns
+from msdwi.data.calibration import Sensitivities, with_height
+from msdwi.numerics.fourier import inverse_dft
 
 STORED_COLUMNS = 40  # up to this many, as on the coarse grid, their matrices are kept between the many steps
 

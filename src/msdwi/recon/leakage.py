@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from msdwi.data.calibration import with_height
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.lines import Lines
 from msdwi.recon.reconstruct import Images, reconstruct_images
-from msdwi.sensitivities import with_height
-from msdwi.settings.reconstruct import ReconstructSettings
+from msdwi.settings.config import ReconstructSettings
 
 STEP = 0.2  # each slice in turn is made this much brighter
 

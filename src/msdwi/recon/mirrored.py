@@ -14,8 +14,8 @@ from typing import Self
 
 import numpy as np
 
-from msdwi.acquisition import ky_of
-from msdwi.fourier import local_mean, positions
+from msdwi.data.acquisition import ky_of
+from msdwi.numerics.fourier import local_mean, positions
 from msdwi.recon.encoding import Encoding
 
 CELL = 3  # pixels between the points at which the power is taken. More gives less noise, and less detail

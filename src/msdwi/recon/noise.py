@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msdwi.acquisition import Patterns, ky_of
+from msdwi.data.acquisition import Patterns, ky_of
 from msdwi.recon.lines import Lines
 
 _QUANTILE = 0.1

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from msdwi.errors import InputError
-from msdwi.recon import batch
 from msdwi.recon.encoding import Encoding
+from msdwi.recon.kernels import batch
 from msdwi.recon.lines import Lines
 
 

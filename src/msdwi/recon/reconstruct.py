@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msdwi.acquisition import ky_of
+from msdwi.data.acquisition import ky_of
 from msdwi.errors import InputError
-from msdwi.fourier import centre
+from msdwi.numerics.fourier import centre
 from msdwi.recon.bias import shrinkage_gain
 from msdwi.recon.combine import combine
 from msdwi.recon.encoding import Encoding
@@ -16,7 +16,7 @@ from msdwi.recon.methods import METHODS, require_method
 from msdwi.recon.mirrored import MirroredRows
 from msdwi.recon.repair import mend_spikes, merge_shots_that_agree
 from msdwi.recon.solutions import Solutions
-from msdwi.settings.reconstruct import ReconstructSettings
+from msdwi.settings.config import ReconstructSettings
 
 MOST_SHOTS = 16
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msdwi.acquisition import Pattern, ky_of, odd_of, shot_of
+from msdwi.data.acquisition import Pattern, ky_of, odd_of, shot_of
 from msdwi.recon import spikes
 from msdwi.recon.faults import SPIKE
 from msdwi.recon.solutions import Solutions

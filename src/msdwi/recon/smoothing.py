@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from msdwi.fourier import local_mean, positions
+from msdwi.numerics.fourier import local_mean, positions
 
 GRID = 28  # pixels a side, or 7.5 mm over a head: as fine as the signal loss of a pulsating brain stem
 

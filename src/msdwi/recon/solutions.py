@@ -5,13 +5,13 @@ from importlib import import_module
 
 import numpy as np
 
-from msdwi.acquisition import shot_of
+from msdwi.data.acquisition import shot_of
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.lines import Lines
 from msdwi.recon.methods import METHODS
-from msdwi.recon.mussels import with_filters
 from msdwi.recon.problem import Problem
-from msdwi.settings.reconstruct import ReconstructSettings
+from msdwi.recon.solver.mussels import with_filters
+from msdwi.settings.config import ReconstructSettings
 
 PIXELS_AT_ONCE = 64 * 4 * 192 * 192  # of shot images; bounds the working memory
 

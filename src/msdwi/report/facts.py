@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from msdwi.gradients.frames import axis_directions, slice_plane
-from msdwi.gradients.shells import describe_bvals
+from msdwi.data.frames import axis_directions, slice_plane
+from msdwi.data.shells import describe_bvals
 from msdwi.report.results import Results
 
 KEY_NUMBERS = {  # a column of the quality-control table: its label and format

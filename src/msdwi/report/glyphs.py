@@ -10,8 +10,8 @@ from dipy.core.sphere import unit_icosahedron
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
-from msdwi.gradients.frames import unit
-from msdwi.models.harmonics import amplitudes
+from msdwi.data.frames import unit
+from msdwi.models.peaks import amplitudes
 from msdwi.report.views import View
 
 LIGHT = unit(np.array([-0.3, 0.4, 1.0]))  # on the screen: from the upper left, in front

@@ -9,11 +9,11 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from msdwi.parallel import in_processes
-from msdwi.report import charts, corrections, facts, filters, health, pictures
+from msdwi.numerics.parallel import in_processes
+from msdwi.report import charts, corrections, facts, pictures
 from msdwi.report.methods import methods_text
 from msdwi.report.results import Results
-from msdwi.report.sheets import FULL_COLOUR_FA
+from msdwi.report.views import FULL_COLOUR_FA
 
 DPI = 125
 LISTED_DROPOUTS = 30
@@ -34,16 +34,16 @@ def draw_pictures(results: Results, processes: int = 1) -> dict[str, bytes]:
         "mask": lambda: pictures.mask_outline(results),
         "anisotropy": lambda: pictures.anisotropy(results),
         "overview": lambda: pictures.overview(results),
-        "worst": lambda: None if residuals is None else health.worst_sheet(results, residuals),
+        "worst": lambda: None if residuals is None else charts.worst_sheet(results, residuals),
         "motion": lambda: charts.motion(results.motion) if results.corrected else None,
         "residuals": lambda: None if residuals is None else charts.residuals(residuals),
         "shots": lambda: pictures.shot_phases(results, preview) if preview else None,
         "coils": lambda: pictures.coil_maps(results, preview) if preview else None,
         "cross_sections": lambda: pictures.cross_sections(results),
-        "leakage": lambda: health.leakage_sheet(results, preview) if preview and preview.leakage.size else None,
+        "leakage": lambda: charts.leakage_sheet(results, preview) if preview and preview.leakage.size else None,
         "replaced": lambda: corrections.replaced_slices(results),
-        "denoising": lambda: filters.denoising(results),
-        "unringing": lambda: filters.unringing(results),
+        "denoising": lambda: corrections.denoising(results),
+        "unringing": lambda: corrections.unringing(results),
         "distortion": lambda: corrections.distortion(results),
         "diffusivity": lambda: pictures.diffusivity(results),
         "comparison": lambda: pictures.comparison(results) if results.comparison else None,

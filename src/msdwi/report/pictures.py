@@ -10,14 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy import ndimage
 
-from msdwi.gradients.shells import is_b0
+from msdwi.data.shells import is_b0
 from msdwi.imaging.slices import Preview
-from msdwi.layout import beside
+from msdwi.io.layout import beside
+from msdwi.io.series import load_image, open_image
 from msdwi.models.outputs import load_map
 from msdwi.report.results import Results
-from msdwi.report.sheets import Sheet, brighten, colour_key, outline
-from msdwi.report.views import OUTLINE, Box, View, window
-from msdwi.series import load_image, open_image
+from msdwi.report.views import OUTLINE, Box, Sheet, View, brighten, colour_key, outline, window
 
 MONTAGE = 6  # slices in a row
 ZOOM_PIXELS = 18
@@ -172,7 +171,7 @@ def fibres(results: Results) -> Figure | None:
 
 
 def comparison(results: Results) -> Figure:
-    from msdwi.compare.measures import REGIONS  # likewise
+    from msdwi.models.comparison import REGIONS  # likewise
 
     assert results.fa is not None
     view = results.main_view

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from msdwi.report.health import leaked_share
+from msdwi.report.charts import leaked_share
 from msdwi.report.results import Results
 from msdwi.report.table import FORMAT_VERSION
 

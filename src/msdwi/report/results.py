@@ -9,15 +9,15 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
+from msdwi.data.shells import is_b0
 from msdwi.files import read_json
-from msdwi.gradients.shells import is_b0
 from msdwi.imaging.slices import Preview
-from msdwi.layout import ScanPaths, beside
+from msdwi.io.layout import ScanPaths, beside
+from msdwi.io.series import FORMAT_VERSION, Series, load_image, open_image
 from msdwi.models.outputs import load_map
-from msdwi.models.skipped import Skipped
+from msdwi.models.requirements import Skipped
 from msdwi.models.voxels import finite_mean
 from msdwi.report.views import View
-from msdwi.series import FORMAT_VERSION, Series, load_image, open_image
 
 # Format version 1 of that table lacks the last three, which are then NaN.
 RESIDUAL_COLUMNS = ["slice", "volume", "residual", "converged", "snr", "shot_mismatch", "map_ghost"]

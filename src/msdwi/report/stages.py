@@ -5,10 +5,10 @@ import logging
 import pandas as pd
 from matplotlib import style
 
+from msdwi.data.notes import Notes
 from msdwi.files import atomic, remove, write_text
-from msdwi.layout import COMPARISON_MAPS, QBALL_MAPS, TENSOR_MAPS, ScanPaths, beside
-from msdwi.models.skipped import Skipped
-from msdwi.notes import Notes
+from msdwi.io.layout import COMPARISON_MAPS, QBALL_MAPS, TENSOR_MAPS, ScanPaths, beside
+from msdwi.models.requirements import Skipped
 from msdwi.report.page import draw_pictures, render_page
 from msdwi.report.quality import quality_row
 from msdwi.report.results import Results

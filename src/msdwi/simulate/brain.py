@@ -1,4 +1,4 @@
-"""The brain on its 1 mm grid: tissue, fibres and the signal that they give."""
+"""The head on its 1 mm grid: tissue, fibres and their signal, and a scalp beyond a skull that gives none."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -6,9 +6,10 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
-from msdwi.gradients.frames import unit
+from msdwi.data.frames import unit
 from msdwi.simulate.bundles import bundle_fields
-from msdwi.simulate.tissue import AIR, WHITE, tissue_maps
+from msdwi.simulate.coils import positions, spline_matrix
+from msdwi.simulate.tissue import AIR, ORIGIN_MM, WHITE, template, tissue_maps
 
 B0_SIGNAL = np.array([1.35, 1.0, 2.6])  # grey, white, fluid: proton density and T2 weighting
 GREY_DIFFUSIVITY = (0.95e-3, 0.74e-3)  # mm²/s, along and across the radial direction
@@ -17,6 +18,13 @@ FAN_DIFFUSIVITY = (1.35e-3, 0.44e-3)  # lower anisotropy stands for dispersion
 FLUID_DIFFUSIVITY = 3.0e-3
 BUNDLE_SLOTS = 3  # the most bundles that cross in one voxel
 RESPONSE_STEPS = 4096
+
+SKULL_MM = 7.0
+SCALP_MM = 6.0
+SCALP_DIFFUSIVITY = 0.7e-3  # mm²/s, isotropic: between muscle and the fat that suppression leaves
+STEP_MM = 2  # of the grid that holds the distances
+MARGIN_MM = 24  # around the template's grid
+SCALP_NODES = np.linspace(-0.5, 0.5, 65)  # across the field of view; distances are read there and interpolated
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,3 +83,24 @@ def brain() -> Brain:
         directions[rows[wins], weakest[wins]] = along[wins]
     shares[:, 0] = (1 - shares.sum(1)).clip(0)
     return Brain(tissue, voxels, directions, shares / shares.sum(1, keepdims=True))
+
+
+@cache
+def _distances_mm() -> np.ndarray:
+    """The distance from the brain's smoothed outline."""
+    coarse = np.pad(template("brain")[::STEP_MM, ::STEP_MM, ::STEP_MM], MARGIN_MM // STEP_MM)
+    outside = ndimage.gaussian_filter(coarse, 2.0) < 0.4
+    return ndimage.gaussian_filter(ndimage.distance_transform_edt(outside, STEP_MM).astype(np.float32), 1.0)
+
+
+@cache
+def _from_nodes(pixels: int) -> np.ndarray:
+    return spline_matrix(len(SCALP_NODES), positions(pixels))
+
+
+def scalp_fraction(nodes_mm: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """float32 `shape`: how much of each pixel is scalp, given the template coordinates (3, y, x) of `SCALP_NODES`."""
+    indices = (nodes_mm - (ORIGIN_MM - MARGIN_MM)[:, None, None]) / STEP_MM
+    at_nodes = ndimage.map_coordinates(_distances_mm(), indices, order=1, mode="nearest")
+    distance_mm = _from_nodes(shape[0]) @ at_nodes @ _from_nodes(shape[1]).T
+    return (0.5 + SCALP_MM / 2 - abs(distance_mm - SKULL_MM - SCALP_MM / 2)).clip(0, 1)

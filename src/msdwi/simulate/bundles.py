@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 
-from msdwi.gradients.frames import unit
+from msdwi.data.frames import unit
 from msdwi.simulate.tissue import ORIGIN_MM, SHAPE, torque_mm
 
 

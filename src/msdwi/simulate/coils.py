@@ -4,10 +4,9 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import make_interp_spline
 
-from msdwi.gradients.frames import unit
-from msdwi.simulate.directions import spiral
+from msdwi.data.frames import unit
 from msdwi.simulate.motion import HEAD_CENTRE_MM
-from msdwi.simulate.protocol import SimulatedProtocol
+from msdwi.simulate.protocol import SimulatedProtocol, spiral
 
 HELMET_MM = np.array([112.0, 130.0, 118.0])  # semi-axes
 CONDUCTOR_MM = 10.0  # softens the field at the wire, which lies outside the head

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msdwi.gradients.frames import voxel_axes
+from msdwi.data.frames import voxel_axes
 from msdwi.simulate.protocol import SimulatedProtocol, rigid
 
 HEAD_CENTRE_MM = (0.0, -18.0, 5.0)

@@ -1,18 +1,48 @@
-"""What is simulated. Start from a preset and change it with `dataclasses.replace`."""
+"""Diffusion directions spread by electrostatic repulsion.
+
+What is simulated. Start from a preset and change it with `dataclasses.replace`.
+"""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from msdwi.data.frames import unit
 from msdwi.errors import InputError
-from msdwi.simulate.directions import spread_directions
+
+STEPS = 400
 
 Triple = tuple[float, float, float]
 OVERSAMPLING = 2  # along the readout
 _POSITIVE = ("matrix", "fov_mm", "slices", "slice_mm", "shots", "coils", "averages", "bands", "snr")
 _COUNTS = ("b0_volumes", "directions", "fold_rows", "dark_shots", "pulsed_shots", "moved_shots", "spikes")
 _NOT_NEGATIVE = (*_COUNTS, "bvalue", "decay_per_s", "scalp")
+
+
+def spiral(count: int, lowest: float) -> np.ndarray:
+    """Evenly spaced unit vectors on the golden spiral, from the pole down to z = `lowest`."""
+    z = 1 - (1 - lowest) * (np.arange(count) + 0.5) / max(count, 1)
+    azimuth = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    return np.c_[np.sqrt(1 - z**2) * np.cos(azimuth), np.sqrt(1 - z**2) * np.sin(azimuth), z]
+
+
+@cache
+def spread_directions(count: int) -> np.ndarray:
+    """(count, 3) unit vectors, even as axes. Both signs occur. From 12 on, the first half is even too."""
+    points = spiral(count, 0.0)
+    points = np.r_[points[::2], points[1::2]]
+    first_half = np.arange(count) < ((count + 1) // 2 if count >= 12 else 0)
+    charge = (1 + 2 * np.outer(first_half, first_half)) * (1 - np.eye(count))
+    for step in range(STEPS if count > 1 else 0):
+        cosine = points @ points.T * (charge > 0)
+        force = (charge * ((1 + cosine) ** -2 - (1 - cosine) ** -2)) @ points
+        force -= points * (force * points).sum(1, keepdims=True)
+        points = unit(points + unit(force) * 0.3 * (1 - step / STEPS) ** 2 / np.sqrt(count))
+    points[1::2] *= -1  # so that eddy currents average out over the scan, as in a scanner's own tables
+    points.flags.writeable = False
+    return points
 
 
 def rigid(turn_deg: Triple | np.ndarray, shift_mm: Triple | np.ndarray, pivot_mm: Triple = (0, 0, 0)) -> np.ndarray:

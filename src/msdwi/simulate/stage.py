@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-from msdwi.settings.simulate import SimulateSettings
+from msdwi.settings.config import SimulateSettings
 from msdwi.simulate.images import simulate_series
 from msdwi.simulate.protocol import PRESETS, SimulatedProtocol
 from msdwi.simulate.rawfile import write_scan

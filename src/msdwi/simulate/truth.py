@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from msdwi.files import read_json, write_json
-from msdwi.series import Series, load_image, save_image
+from msdwi.io.series import Series, load_image, save_image
+from msdwi.simulate.corrupted import SpoiltShot
 from msdwi.simulate.protocol import SimulatedProtocol
-from msdwi.simulate.spoilt import SpoiltShot
 
 FORMAT_VERSION = 2  # 1 had no field and no spoilt shots
 IMAGES = ("still", "acquired", "shading", "tissue", "fibres", "field_hz")

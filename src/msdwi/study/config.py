@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from msdwi.errors import InputError
+from msdwi.io.text import read_mapping
 from msdwi.settings.base import build
 from msdwi.settings.config import FORMAT_VERSION, Config
-from msdwi.text import read_mapping
 
 _PATHS = {"scans", "results", "reference", "input", "bval", "bvec"}  # in any section; so are names that end in these
 

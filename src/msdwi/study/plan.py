@@ -1,24 +1,25 @@
-"""The scans of a run, with their settings: what the Snakefile builds its jobs from."""
+"""The scans of a run, with their files and settings: what the Snakefile builds its jobs from."""
 
 import json
 import shlex
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, is_dataclass, replace
+from functools import cached_property
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from msdwi import __version__
-from msdwi.files import read_json, write_json
-from msdwi.identity import stamp
-from msdwi.layout import SINGLE_SHOT
-from msdwi.settings.acquisition import AcquisitionSettings
+from msdwi.errors import InputError
+from msdwi.files import read_json, stamp, write_json
+from msdwi.io.bids import first_beside, header_and_voxels, json_sidecars, tables_beside
+from msdwi.io.layout import SINGLE_SHOT, ScanPaths
+from msdwi.io.raw.formats import identify
+from msdwi.io.raw.readers import companions
 from msdwi.settings.base import restore
-from msdwi.settings.config import Config
-from msdwi.settings.convert import ConvertSettings
-from msdwi.settings.gradients import GradientSettings
-from msdwi.study.scan_input import ScanInput, image_files
+from msdwi.settings.config import AcquisitionSettings, Config, ConvertSettings, GradientSettings
 
 if TYPE_CHECKING:
     from msdwi.study.sheet import ScanRow
@@ -27,6 +28,61 @@ SIMULATED = Path("simulated")  # in the results folder, where jobs run
 PLAN_FILE = Path("work/plan.json")
 MAX_UNTABLED_VOLUMES = 6  # too few for a tensor; a longer scan with no table has more likely lost it
 STAGE = f"{shlex.quote(sys.executable)} -P -m msdwi stage"
+
+
+def image_files(image: Path | None) -> list[Path]:
+    """The files of a user's mask or field map, if there is one."""
+    if image is None:
+        return []
+    with suppress(InputError):
+        return list(dict.fromkeys([*header_and_voxels(image), *json_sidecars(image)]))
+    return [image]
+
+
+@dataclass(frozen=True)
+class ScanInput:
+    """One scan's input. A simulated one is made by the workflow, and its path is relative to the results."""
+
+    name: str
+    input: Path
+    bval: Path | None = None
+    bvec: Path | None = None
+    simulated: bool = False
+    mask: Path | None = None
+    fieldmap: Path | None = None
+    settings: dict[str, dict[str, Any]] = field(default_factory=dict)  # its row's own, by section
+    runs: list[str] = field(default_factory=list)  # if there are several; the input above is then the first's
+    part_of: str = ""  # for a run or a reversed scan: the scan that it is corrected with
+    works_as: str = ""  # see `ScanPaths`
+
+    @property
+    def paths(self) -> ScanPaths:
+        return ScanPaths(Path(), self.name, self.works_as)
+
+    @property
+    def is_reversed(self) -> bool:
+        return bool(self.part_of) and self.name == ScanPaths(Path(), self.part_of).reversed.name
+
+    @cached_property
+    def is_nifti(self) -> bool:
+        if self.simulated:
+            return self.input.name.endswith(".nii.gz")
+        try:
+            return identify(self.input) == "nifti"
+        except InputError:
+            return False  # the scan's own first job reports it, and the other scans go on
+
+    @cached_property
+    def data_files(self) -> list[Path]:
+        return [self.input, *companions(self.input)]
+
+    @cached_property
+    def table_files(self) -> list[Path]:
+        """Every file that could supply the gradient table, or the frame that it is in."""
+        tables = [path for path in (self.bval, self.bvec, *tables_beside(self.input)) if path]
+        tables += [path for table in tables for path in tables_beside(table) if path]
+        images = [first_beside(table, (".nii.gz", ".nii")) for table in tables]
+        return [path for path in dict.fromkeys([*tables, *images]) if path and path != self.input]
 
 
 def _changed(settings: Any) -> dict[str, Any]:

@@ -7,11 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from msdwi import __version__
-from msdwi.files import write_json, write_text
-from msdwi.identity import identity
-from msdwi.layout import SINGLE_SHOT
-from msdwi.study.plan import Plan
-from msdwi.study.scan_input import image_files
+from msdwi.files import identity, write_json, write_text
+from msdwi.io.layout import SINGLE_SHOT
+from msdwi.study.plan import Plan, image_files
 
 FORMAT_VERSION = 1
 NOT_IN_BIDS = """\

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from msdwi.convert.disk import stored_coils
+from msdwi.convert.store import stored_coils
+from msdwi.data.scan import Scan
 from msdwi.recon.methods import METHODS
-from msdwi.scan import Scan
 from msdwi.settings.config import Config
 
 MEMORY_MARGIN = 1.25

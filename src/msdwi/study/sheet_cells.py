@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from msdwi.errors import InputError
-from msdwi.text import COMMENT_MARK, read_text
+from msdwi.io.text import COMMENT_MARK, read_text
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,7 @@ import numpy as np
 
 from msdwi.convert.epi.ghost import Ghost, from_data, from_navigators, refinement
 from msdwi.convert.epi.lines import CoilMixing, LineReader, RawImage
-from msdwi.scan import Scan
+from msdwi.data.scan import Scan
 
 CAIPI_BIAS_RAD = 0.25  # on simulated scans of 2 and 3 bands the fit was off by up to 0.16
 

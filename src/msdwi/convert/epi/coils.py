@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msdwi.fourier import voxel_offsets
+from msdwi.numerics.fourier import voxel_offsets
 
 SAMPLES_PER_COIL = 8  # with fewer noise samples than this, whitening would add more error than it removes
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from msdwi.fourier import voxel_offsets
+from msdwi.numerics.fourier import voxel_offsets
 
 MAX_ERROR_RAD = 0.03  # a navigator fit less certain than this gives way to the slice's best
 CLEAR_GAIN = 0.03  # in the log-determinant; noise alone gives up to about 0.02

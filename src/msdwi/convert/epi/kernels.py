@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from msdwi.simd import lanes
-from msdwi.simd.algebra import complex_product, multiply_add
-from msdwi.simd.jit import kernel
-from msdwi.simd.lanes import LANES, load, local, splat, store
-from msdwi.simd.transform import Transform, apply_transform
+from msdwi.numerics import lanes
+from msdwi.numerics.algebra import complex_product, multiply_add
+from msdwi.numerics.jit import kernel
+from msdwi.numerics.lanes import LANES, load, local, splat, store
+from msdwi.numerics.transform import Transform, apply_transform
 
 
 def in_lanes(coils: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ import numpy as np
 from msdwi.convert.epi.ghost import MAX_ERROR_RAD, Ghost, from_navigators, navigator_product
 from msdwi.convert.epi.kernels import convert_readouts, in_lanes
 from msdwi.convert.epi.regrid import Regridders, columns_to_kspace
-from msdwi.raw.blocks import Block, Buffers, Fetch
-from msdwi.raw.raw_file import RawFile
+from msdwi.io.raw.blocks import Block, Buffers, Fetch
+from msdwi.io.raw.raw_file import RawFile
 
 
 class CoilMixing:

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from msdwi.acquisition import Patterns, ky_of, odd_of
 from msdwi.convert.epi.ghost import rank_gain
+from msdwi.data.acquisition import Patterns, ky_of, odd_of
 
 LEAST_GAIN = 0.15  # in the log-determinant; shots 1 rad apart gain up to 0.1 from wrong polarities
 

@@ -12,7 +12,7 @@ import numpy as np
 from msdwi.convert.sorting.geometry import SliceStack
 from msdwi.convert.sorting.reference import ReferenceScan, calibration_lines, find_reference, has_full_centre
 from msdwi.errors import InputError
-from msdwi.raw.raw_file import LIMITS, RawFile, check_limit
+from msdwi.io.raw.raw_file import LIMITS, RawFile, check_limit
 
 NEAR = 0.2  # of the slice spacing: a position may be this far from where it should be
 # In `Likeness.mismatch`. With simulated heads the truth led by 0.14 to 1.4 for bands 20 mm or more apart; at 8 mm a

@@ -1,14 +1,102 @@
-"""From each image's lines to its echo trains."""
+"""From each image's lines to its shots, the lines read after one excitation, and to their echo trains.
+
+Which lines of an image were read after the same excitation.
+
+The `segment` counter is often the readout polarity, so the evidence is taken in this order: the echo trains that the
+order of acquisition shows, a `segment` that is not the polarity, and the pattern of polarities along ky.
+Every function takes one image's lines in rising ky, and shots are numbered by their first row.
+"""
 
 import numpy as np
 
-from msdwi.acquisition import Pattern, Patterns
 from msdwi.convert.sorting.images import ABSENT
-from msdwi.convert.sorting.shots import check_trains, echo_trains, find_shots
+from msdwi.data.acquisition import Pattern, Patterns
 from msdwi.errors import InputError
-from msdwi.raw.raw_file import RawFile
+from msdwi.io.raw.raw_file import RawFile, check_limit
+
+MOST_RECOGNISED = 32  # above the limit, so that too many shots are refused and not mistaken for one
 
 LEAST_LINES = 4
+
+
+def _canonical(labels: np.ndarray) -> np.ndarray:
+    """The labels renumbered from 0, in the order of their first appearance."""
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
+
+
+def echo_trains(rows: np.ndarray, numbers: np.ndarray, navigated: np.ndarray) -> np.ndarray:
+    """Split at each jump back along ky, and before each line that navigators precede."""
+    order = np.argsort(numbers)
+    steps = np.diff(rows[order])
+    signs = np.sign(np.r_[steps[:1], steps, steps[-1:]])
+    turning = (signs[1:-1] != signs[:-2]) | (signs[1:-1] != signs[2:])
+    breaks = (turning & (abs(steps) != np.bincount(abs(steps)).argmax())) | navigated[order[1:]]
+    trains = np.empty(len(rows), np.intp)
+    trains[order] = np.r_[0, np.cumsum(breaks)]
+    return _canonical(trains)
+
+
+def _interleave(lines: int, shots: int) -> np.ndarray:
+    return np.arange(lines) % shots
+
+
+def _from_polarity(reverse: np.ndarray) -> int:
+    """Interleaved shots read neighbouring rows in one direction, so polarity changes every `shots` rows."""
+    runs = np.diff(np.flatnonzero(np.diff(reverse)))
+    return int(runs[0]) if len(runs) and (runs == runs[0]).all() else 1
+
+
+def _detect(trains: np.ndarray, lines: np.ndarray, epi: bool) -> tuple[np.ndarray, str | None]:
+    """Shots, and the sentence to show if they rest on an assumption."""
+    segments = _canonical(lines["segment"])
+    reverse = lines["reverse"]
+    most = min(MOST_RECOGNISED, len(lines) // 2)
+    if trains.max() > 0 and (epi or trains.max() < most):
+        return trains, None
+    one_way = reverse.any() and not set(segments[reverse]) & set(segments[~reverse])
+    if 0 < segments.max() < most and not one_way:
+        return segments, f"The {segments.max() + 1} values of the counter 'segment' are taken as shots."
+    if (count := _from_polarity(reverse)) > 1:
+        return _interleave(len(lines), count), f"The polarity changes every {count} lines, so {count} shots are taken."
+    if np.diff(reverse).all():
+        return np.zeros_like(trains), None
+    return np.zeros_like(trains), "Nothing in the file marks shots, so the scan is taken as single-shot."
+
+
+def find_shots(source: RawFile, trains: np.ndarray, lines: np.ndarray, override: int | None) -> np.ndarray:
+    """The shot of each of an image's `lines`, which are `READOUT` records."""
+    protocol = source.protocol
+    epi = protocol.epi or bool(lines["reverse"].any())
+    doubt = None
+    if protocol.shots_in_segment:
+        shots = _canonical(lines["segment"])
+    else:
+        shots, doubt = _detect(trains, lines, epi)
+    if override is not None:
+        if override > len(lines) // 2:
+            raise InputError(source.path, f"has {len(lines)} lines an image, too few for convert.shots = {override}")
+        if override != shots.max() + 1:
+            if doubt is None:
+                protocol.notes.warn(
+                    f"convert.shots is {override} but the file shows {shots.max() + 1}; the setting is used."
+                )
+            shots = _interleave(len(lines), override)
+    elif doubt is not None:
+        tell = protocol.notes.warn if epi and not shots.any() else protocol.notes.assume
+        tell(f"{doubt} If that is wrong, set convert.shots.")
+    check_limit(source.path, "shots", shots.max() + 1)
+    return shots
+
+
+def check_trains(source: RawFile, lines: np.ndarray, shots: np.ndarray) -> None:
+    """Refuse a hole in an otherwise even echo train. One that all images share shows in no other way."""
+    for shot in range(shots.max() + 1):
+        own = lines[shots == shot]
+        steps = np.diff(own)
+        if len(steps) > 3 and 0 < len(holes := np.flatnonzero(steps != steps.min())) <= max(len(steps) // 10, 1):
+            line = own[holes[0]] + steps.min()
+            raise InputError(source.path, f"is missing readouts: no image has line {line}")
 
 
 def _shots(

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msdwi.convert.sorting.units import FIELD_OF_VIEW, SLICE_OFFSET, SLICE_SPACING, check_size
+from msdwi.convert.sorting.timing import FIELD_OF_VIEW, SLICE_OFFSET, SLICE_SPACING, check_size
+from msdwi.data.frames import LPS_AXES
 from msdwi.errors import InputError
-from msdwi.gradients.frames import LPS_AXES
-from msdwi.raw.raw_file import EncodingSpace, Protocol, RawFile, check_limit
-from msdwi.settings.convert import ConvertSettings
+from msdwi.io.raw.raw_file import EncodingSpace, Protocol, RawFile, check_limit
+from msdwi.settings.config import ConvertSettings
 
 TOLERANCE_MM = 0.05
 

@@ -1,15 +1,26 @@
-"""A separate scan to calibrate the coils from. In a multiband scan it is all that shows each slice alone."""
+"""The lines that are not image lines: a reference scan for the coils, ghost navigators and navigator echoes.
+
+In a multiband scan the reference is all that tells the bands apart.
+
+A navigator echo that is stored as image lines.
+
+Some multi-shot sequences follow each echo train with a short one through the centre of k-space, and tell the two apart
+only by a counter, as NAViEPI does. The reconstruction needs no navigator.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from msdwi.acquisition import can_calibrate
 from msdwi.convert.sorting.geometry import SliceStack, find_slices
+from msdwi.data.acquisition import Image, can_calibrate, ky_of
 from msdwi.errors import InputError
-from msdwi.raw.raw_file import Kind, RawFile
+from msdwi.io.raw.raw_file import COUNTERS, Kind, RawFile
 
 LEAST_REPEATS = 3  # in a scan that was cut short, a slice has at most one volume more than another
+
+ECHO_COUNTERS = [name for name in COUNTERS if name not in ("repetition", "average", "segment")]
+CLEARLY_NARROWER = 0.6  # of the image's range of ky; partial Fourier leaves a volume 5/8 of a full one's at least
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,3 +128,66 @@ def calibration_lines(
         "images' coils, positions and phase field of view."
     )
     return []
+
+
+def assign_navigators(readouts: np.ndarray, slices: np.ndarray, coils: int) -> dict[int, np.ndarray]:
+    """The navigators' numbers, by that of the next line of their slice. Their own counters cannot be trusted."""
+    usable = np.flatnonzero((readouts["kind"] >= Kind.NAVIGATOR) & (slices >= 0) & (readouts["coils"] == coils))
+    ordered = usable[np.argsort(slices[usable], kind="stable")]
+    is_navigator = readouts["kind"][ordered] == Kind.NAVIGATOR
+    runs = np.flatnonzero(np.diff(is_navigator, prepend=False, append=False)).reshape(-1, 2)
+    found = {}
+    for start, stop in runs.tolist():
+        if stop < len(ordered):
+            group = ordered[start:stop]
+            found[int(ordered[stop])] = group[slices[group] == slices[ordered[stop]]]
+    return found
+
+
+def brightest_image(source: RawFile, readouts: np.ndarray, images: list[Image], echoes: np.ndarray, rows: int) -> Image:
+    """A b=0 image, found without the gradient table: it has the most signal, and little phase between shots.
+
+    `echoes` are the readout numbers of one slice group, and `rows` the size of the k-space grid.
+    """
+    images = [image for image in images if image.average == 0]
+    norms = np.zeros(len(images))
+    for place, image in enumerate(images):
+        central = np.argsort(abs(ky_of(image.patterns) - rows // 2))[:8]
+        norms[place] = np.linalg.norm(source.checked_samples(readouts, echoes[image.lines][central]))
+    return images[int(np.argmax(norms >= 0.9 * norms.max()))]
+
+
+def _takes_turns(lines: dict[str, np.ndarray], is_echo: np.ndarray) -> int:
+    """How many times a train of each kind follows one of the other in the same slice; 0 if that is not the rule."""
+    starts = np.flatnonzero(np.r_[True, is_echo[1:] != is_echo[:-1]])
+    slice_changes = np.flatnonzero(np.diff(lines["slice"])) + 1
+    return len(starts) // 2 if np.isin(slice_changes, starts[::2]).all() else 0
+
+
+def _echo_value(lines: dict[str, np.ndarray], counter: str) -> int | None:
+    """The value of `counter` that marks a navigator echo among these image lines, if one does."""
+    if not np.ptp(lines[counter]) or len(values := np.unique(lines[counter])) != 2:
+        return None
+    groups = [lines[counter] == value for value in values]
+    sizes = np.array([[np.ptp(lines["line"][group]) + 1, lines["samples"][group].max()] for group in groups], float)
+    smaller = int(sizes.prod(1).argmin())
+    share = (sizes[smaller] / sizes[1 - smaller]).prod()
+    turns = _takes_turns(lines, groups[smaller])
+    return int(values[smaller]) if (turns > 1 and share < 1) or (turns and share < CLEARLY_NARROWER) else None
+
+
+def drop_navigator_echo(source: RawFile, readouts: np.ndarray, volume_counter: str | None) -> None:
+    """Mark such an echo's readouts as ignored, with any ghost navigators of its own."""
+    imaging = readouts["kind"] == Kind.IMAGE
+    lines = {name: readouts[name][imaging] for name in ("slice", "line", "samples", *ECHO_COUNTERS)}
+    for counter in ECHO_COUNTERS if imaging.any() else ():
+        if counter != volume_counter and (value := _echo_value(lines, counter)) is not None:
+            marked = readouts[counter] == value
+            for kind in (Kind.IMAGE, Kind.CALIBRATION, Kind.NAVIGATOR):
+                if (readouts["kind"][~marked] == kind).any():
+                    readouts["kind"][marked & (readouts["kind"] == kind)] = Kind.IGNORED
+            source.protocol.notes.assume(
+                f"The short echo trains with {counter} {value} are taken as navigator echoes, and left out. If they "
+                "are a volume of their own, set convert.volume_counter."
+            )
+            return

@@ -4,25 +4,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from msdwi.acquisition import Acquisition, ky_of, odd_of
 from msdwi.convert.epi.lines import LineReader
 from msdwi.convert.epi.regrid import Regridders
-from msdwi.convert.sorting.auxiliary import assign_navigators, brightest_image
 from msdwi.convert.sorting.bands import SliceGrouping
-from msdwi.convert.sorting.counters import Numbering, number_volumes
 from msdwi.convert.sorting.echoes import sort_echoes
 from msdwi.convert.sorting.geometry import ImageMatrix, find_slices, stack_affine
-from msdwi.convert.sorting.images import ABSENT, sort_lines
+from msdwi.convert.sorting.images import ABSENT, Numbering, number_volumes, sort_lines
 from msdwi.convert.sorting.likeness import Likeness
-from msdwi.convert.sorting.navigator_echo import drop_navigator_echo
-from msdwi.convert.sorting.reference import choose_reference, has_full_centre, refuse_uncalibrated
+from msdwi.convert.sorting.reference import (
+    assign_navigators,
+    brightest_image,
+    choose_reference,
+    drop_navigator_echo,
+    has_full_centre,
+    refuse_uncalibrated,
+)
 from msdwi.convert.sorting.timing import scan_timing
 from msdwi.convert.sorting.unflagged import UnflaggedLines, flag_by_segment
+from msdwi.data.acquisition import Acquisition, ky_of, odd_of
+from msdwi.data.scan import Scan
 from msdwi.errors import InputError
-from msdwi.raw.pulseq.absent import pulseq_advice
-from msdwi.raw.raw_file import Kind, RawFile, check_limit, refuse_acquisition
-from msdwi.scan import Scan
-from msdwi.settings.convert import ConvertSettings
+from msdwi.io.raw.raw_file import Kind, RawFile, check_limit, pulseq_advice, refuse_acquisition
+from msdwi.settings.config import ConvertSettings
 
 FIRST_VOLUMES = 3  # that inspection indexes even in a long scan, so that it decides as conversion does
 

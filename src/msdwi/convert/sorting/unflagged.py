@@ -7,8 +7,8 @@ the image has a ghost that no phase removes, even if the object is nearly symmet
 
 import numpy as np
 
-from msdwi.acquisition import Acquisition, ky_of
-from msdwi.raw.raw_file import RawFile
+from msdwi.data.acquisition import Acquisition, ky_of
+from msdwi.io.raw.raw_file import RawFile
 
 # Both limits were set on five measured phantom scans, a measured brain, simulated heads down to an SNR of 4, and noise.
 ALTERNATING = -0.25  # correlation of neighbouring echoes' asymmetries; sound scans gave -0.02 or more

@@ -1,1 +1,0 @@
-"""The comparison of a multi-shot scan with a single-shot scan of the same head."""

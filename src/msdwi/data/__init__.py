@@ -1,0 +1,1 @@
+"""The nouns that the other packages hand to each other. They know no format but their own."""

@@ -1,1 +1,0 @@
-"""The check of a gradient table against the anatomy."""

@@ -1,0 +1,1 @@
+"""What makes the numbers quick: Fourier transforms, the SIMD vector type, compiled kernels and workers."""

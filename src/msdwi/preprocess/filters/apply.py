@@ -1,0 +1,95 @@
+"""A run's optional filters and their files. They assume the noise and ringing as acquired, so they come first."""
+
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from msdwi.data.notes import Notes
+from msdwi.data.shells import is_b0
+from msdwi.files import remove
+from msdwi.io.layout import ScanPaths, beside
+from msdwi.io.series import Series, save_image
+from msdwi.preprocess.filters.mppca import MIN_COMPONENTS, denoise, measured_volumes, patch_shape
+from msdwi.settings.config import PreprocessSettings
+
+FEW_SLICES = 8  # an axis shorter than this is taken to run across the slices
+
+
+def slice_axis(shape: tuple[int, ...], sidecar: dict[str, Any]) -> int:
+    """The axis across the acquired slices: the sidecar's, or else a thin slab's, or else the third."""
+    if "SliceEncodingDirection" in sidecar:
+        return "ijk".index(sidecar["SliceEncodingDirection"][0])
+    return int(np.argmin(shape[:3])) if min(shape[:3]) < FEW_SLICES <= shape[2] else 2
+
+
+def _review_coverage(sidecar: dict[str, Any], notes: Notes) -> None:
+    partial_fourier = sidecar.get("PartialFourier")
+    if partial_fourier is None:
+        notes.assume("The input states no partial Fourier factor, so Gibbs removal took k-space to be fully covered.")
+    elif partial_fourier < 1:
+        notes.warn(
+            f"Gibbs removal assumes full k-space, and this scan has partial Fourier {partial_fourier:.3g}. "
+            "The wider ringing from the short side of k-space stays, unless the reconstruction restored that side."
+        )
+
+
+def _denoise_measured(data: np.ndarray, missing: dict[int, np.ndarray], threads: int) -> np.ndarray:
+    """`denoise`, without the voxels that every volume lacks: bridged, they would repeat their neighbours' noise."""
+    if len(missing) < data.shape[3]:
+        return denoise(data, threads)
+    bridged = reduce(np.logical_and, missing.values(), data.any(axis=3))
+    bridges = data[bridged]
+    data[bridged] = 0
+    noise = denoise(data, threads)
+    data[bridged] = bridges
+    return noise
+
+
+def filter_run(
+    paths: ScanPaths,
+    name: str,
+    series: Series,
+    missing: dict[int, np.ndarray],
+    sidecar: dict[str, Any],
+    settings: PreprocessSettings,
+    threads: int,
+    notes: Notes,
+) -> None:
+    """Denoise the scan's run `name` and remove its ringing, in place and as far as `settings` ask.
+
+    `series` and `missing` are from `bridge_samples`. The run has a noise map afterwards only if it was denoised.
+    For the report, each filter leaves one volume as it was before and after.
+    """
+    noise_map = replace(paths, name=name).noise_map
+    examples = {step: paths.filter_example(name, step) for step in ("denoising", "unringing")}
+    for stale in (noise_map, beside(noise_map, ".json"), *examples.values()):
+        remove(stale)
+    if not (settings.denoise or settings.gibbs):
+        return
+    data = series.data
+    magnitudes = data.min() >= 0
+    volumes = measured_volumes(data)
+
+    if settings.denoise and len(volumes) < MIN_COMPONENTS:
+        notes.warn(f"The series {name} was not denoised: MP-PCA needs at least {MIN_COMPONENTS} volumes.")
+    elif settings.denoise:
+        weighted = data[..., volumes[is_b0(series.bvals[volumes]).argmin()]]
+        before = weighted.copy()
+        noise = _denoise_measured(data, missing, threads)
+        facts = {"Model": "mppca", "PatchSize": patch_shape((*noise.shape, len(volumes))), "Volumes": len(volumes)}
+        save_image(noise_map, noise, series.affine, facts, threads)
+        save_image(examples["denoising"], np.stack([before, weighted], -1), series.affine, threads=threads)
+
+    if settings.gibbs:
+        from msdwi.preprocess.filters.gibbs import unring
+
+        _review_coverage(sidecar, notes)
+        unweighted = data[..., is_b0(series.bvals).argmax()]
+        before = unweighted.copy()
+        unring(data, slice_axis(data.shape, sidecar), threads)
+        save_image(examples["unringing"], np.stack([before, unweighted], -1), series.affine, threads=threads)
+
+    if magnitudes:
+        data.clip(0, out=data)

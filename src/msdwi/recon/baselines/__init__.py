@@ -1,0 +1,1 @@
+"""The methods that MUSSELS is compared with."""

@@ -1,0 +1,1 @@
+"""The solver's compiled inner loops, on batches of images."""

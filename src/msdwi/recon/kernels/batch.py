@@ -1,0 +1,157 @@
+"""Images in the solver's layout, and Aᴴy computed straight into it.
+
+Shot images are float32 (batch, x, shot, row, 2, lane): image = batch × LANES + lane, and the axis of two holds
+the real and imaginary parts. One column of one batch is contiguous, and fits in the processor's cache.
+"""
+
+import numpy as np
+
+from msdwi.numerics import lanes
+from msdwi.numerics.algebra import complex_product, multiply_add
+from msdwi.numerics.fourier import inverse_dft
+from msdwi.numerics.jit import kernel
+from msdwi.numerics.lanes import LANES, load, local, splat, store
+from msdwi.numerics.transform import Transform, apply_transform, fourier
+from msdwi.recon.encoding import Encoding
+from msdwi.recon.lines import Lines
+
+
+def by_lane(values: np.ndarray) -> np.ndarray:
+    """From (image, ...) to (batch, ..., lane), with zeros in the spare lanes."""
+    out = lanes.zeros(-(-len(values) // LANES), *values.shape[1:])
+    batch, lane = np.divmod(np.arange(len(values)), LANES)
+    out[batch, ..., lane] = values
+    return out
+
+
+def by_image(values: np.ndarray, count: int) -> np.ndarray:
+    """From (batch, ..., lane) to (image, ...)."""
+    return np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])[:count]
+
+
+@kernel
+def _readouts_to_x(
+    samples: np.ndarray,
+    starts: np.ndarray,
+    coil_stride: int,
+    scale: np.ndarray,
+    to_x: Transform,
+    hybrid: np.ndarray,
+    energy: np.ndarray,
+) -> None:
+    """HYBRID (x, coil, echo, 2) from the readouts of up to LANES images times SCALE (1). Adds to ENERGY (1)."""
+    nx, coils, echoes = hybrid.shape[:3]
+    line = local((nx, 2))
+    line.fill(0)
+    work = local((3 * nx, 2))
+    parts = line.reshape(2 * nx, LANES)
+    out = hybrid.reshape(nx * coils * echoes, 2, LANES)
+    factor = load(scale, (0,))
+    total = load(energy, (0,))
+    for coil in range(coils):
+        for echo in range(echoes):
+            for lane in range(len(starts)):
+                readout = samples[2 * (starts[lane, echo] + coil * coil_stride) :]
+                for k in range(2 * nx):
+                    parts[k, lane] = readout[k]
+            power = splat(0)
+            for k in range(2 * nx):
+                sample = load(parts, (k,)) * factor
+                power += sample * sample
+                store(parts, (k,), sample)
+            total += power
+            apply_transform(to_x, line, work, out[coil * echoes + echo :], coils * echoes)
+    store(energy, (0,), total)
+
+
+@kernel
+def _unfold(
+    hybrid: np.ndarray,
+    transform: np.ndarray,
+    phase: np.ndarray,
+    maps: np.ndarray,
+    spans: np.ndarray,
+    first_row: int,
+    out: np.ndarray,
+    shot: int,
+) -> None:
+    """OUT[:, shot] += phase × Σ_coil maps × the coil's folded image, in the band that begins at `first_row`.
+
+    The folded image is `transform` times HYBRID, and repeats every len(transform) rows.
+    """
+    coils = hybrid.shape[1]
+    period = len(transform)
+    folded = local((coils, period + 1, 2))  # one row spare, lest coils share cache sets
+    for x in range(len(spans)):
+        if spans[x, 0] == spans[x, 1]:
+            continue
+        for coil in range(coils):
+            complex_product(transform, hybrid[x, coil], folded[coil])
+        for y in range(spans[x, 0], spans[x, 1]):
+            real = imag = splat(0)
+            row = (y - first_row) % period
+            weights = maps[x, y]
+            for coil in range(coils):
+                real, imag = multiply_add(
+                    real, imag, weights[coil], load(folded, (coil, row, 0)), load(folded, (coil, row, 1))
+                )
+            real, imag = multiply_add(load(out, (x, shot, y, 0)), load(out, (x, shot, y, 1)), phase[y, x], real, imag)
+            store(out, (x, shot, y, 0), real)
+            store(out, (x, shot, y, 1), imag)
+
+
+def adjoint(encoding: Encoding, lines: Lines, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Aᴴy in the solver's layout, and ‖y‖² (batch, shot, lane), for y = `scale` (batch, shot, lane) × lines."""
+    field_rows, nx = encoding.shape
+    out = lanes.zeros(len(scale), nx, encoding.shots, field_rows, 2)
+    energy = lanes.zeros(len(scale), encoding.shots)
+    samples = lines.samples.view(np.float32)
+    samples.flags.writeable = False  # one compiled version serves arrays and mapped files
+    to_x = fourier(np.arange(nx), nx, -(nx // 2), np.arange(nx) - nx // 2, nx, 1)
+    space = lanes.zeros(int(encoding.samples.max()), 2)
+    first_line = 0
+    for shot, pattern in enumerate(encoding.patterns):
+        for echoes, polarity in zip(encoding.echo_classes(shot), encoding.polarity_factors, strict=True):
+            if not len(echoes):
+                continue
+            ky = np.array(pattern.ky)[echoes]
+            period = encoding.rows // np.gcd.reduce([encoding.rows, *np.diff(ky)])
+            comb = inverse_dft(encoding.y[:period], ky - ky[0] + encoding.rows // 2, encoding.rows)
+            transforms = comb * pattern.band_phases(encoding.bands)[:, None, echoes].conj().astype(np.complex64)
+            ramp = inverse_dft(encoding.y, ky[0], encoding.rows) * np.float32(np.sqrt(encoding.rows))
+            phase = np.tile(ramp, encoding.bands)[:, None] * polarity.conj()
+            hybrid = space[: nx * lines.coils * len(ky)].reshape(nx, -1, len(ky), 2, LANES)
+            for batch in range(len(scale)):
+                starts = np.ascontiguousarray(lines.starts[batch * LANES : (batch + 1) * LANES, first_line + echoes])
+                own = batch, slice(shot, shot + 1)
+                _readouts_to_x(samples, starts, lines.coil_stride, scale[own], to_x, hybrid, energy[own])
+                for band, transform in enumerate(transforms):
+                    columns = encoding.maps_by_column, encoding.spans[band], band * encoding.height
+                    _unfold(hybrid, np.ascontiguousarray(transform), phase, *columns, out[batch], shot)
+        first_line += len(pattern.ky)
+    return out, energy
+
+
+@kernel
+def _unpack(images: np.ndarray, support: np.ndarray, out: np.ndarray) -> None:
+    nx, shots, ny = images.shape[:3]
+    tile = local((8, 2 * nx + 1))  # a few whole rows: reading across columns in place would thrash the cache
+    for shot in range(shots):
+        for top in range(0, ny, 8):
+            rows = min(8, ny - top)
+            for x in range(nx):
+                for y in range(rows):
+                    for part in range(2):
+                        value = load(images, (x, shot, top + y, part)) if support[top + y, x] else splat(0)
+                        store(tile, (y, 2 * x + part), value)
+            for y in range(rows):
+                for lane in range(len(out)):
+                    row = out[lane, shot, top + y]
+                    for k in range(2 * nx):
+                        row[k] = tile[y, k, lane]
+
+
+def unpack(images: np.ndarray, support: np.ndarray, out: np.ndarray) -> None:
+    """Write the images, zeroed outside the support, to `out`: complex64 (image, shot, row, x)."""
+    for batch, packed in enumerate(images):
+        _unpack(packed, support, out[batch * LANES : (batch + 1) * LANES].view(np.float32))

@@ -1,0 +1,1 @@
+"""IRLS MUSSELS and its priors."""
