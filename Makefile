@@ -2,15 +2,19 @@ PYTHON ?= python3
 CORES ?= all
 BIN := .venv/bin
 RUN := $(BIN)/msdwi run --config config/config.yaml --cores $(CORES)
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 READY := .venv/.installed
 
-.PHONY: demo test lint figures benchmark slurm-test reference install
+.PHONY: demo test quick lint figures benchmark slurm-test reference install
 
 demo: $(READY)
 	$(RUN)
 
 test: $(READY)
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
+	$(PYTEST)
+
+quick: $(READY)
+	$(PYTEST) -m "not slow"
 
 lint: $(READY)
 	$(BIN)/ruff check .
