@@ -1,19 +1,25 @@
 """Running any method on some of a slice group's images, again if need be."""
 
 from dataclasses import replace
-from importlib import import_module
 
 import numpy as np
 
 from msdwi.data.acquisition import shot_of
+from msdwi.recon.baselines.muse import muse, muse_tv
+from msdwi.recon.baselines.svs import svs
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.lines import Lines
 from msdwi.recon.methods import METHODS
 from msdwi.recon.problem import Problem
-from msdwi.recon.solver.mussels import with_filters
+from msdwi.recon.solver.lifted import lifted
+from msdwi.recon.solver.llr import llr
+from msdwi.recon.solver.mussels import mussels, with_filters
+from msdwi.recon.solver.sense import sense
+from msdwi.recon.solver.sr import sr
 from msdwi.settings.config import ReconstructSettings
 
 PIXELS_AT_ONCE = 64 * 4 * 192 * 192  # of shot images; bounds the working memory
+SOLVERS = {solver.__name__: solver for solver in (mussels, llr, sr, lifted, sense, muse, muse_tv, svs)}
 
 
 class Solutions:
@@ -49,8 +55,7 @@ class Solutions:
     def _solve_together(self, images: np.ndarray) -> None:
         problem = self._problem(images)
         if self.given_filters is None:
-            name = METHODS[self.settings.method].solver
-            solution = getattr(import_module(f"msdwi.recon.{name}"), name)(problem, self.settings)
+            solution = SOLVERS[METHODS[self.settings.method].solver](problem, self.settings)
         else:
             solution = with_filters(problem, self.settings, self.given_filters[images])
         self.shots[images] = solution.shots
