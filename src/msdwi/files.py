@@ -45,15 +45,6 @@ def atomic(path: Path) -> Iterator[Path]:
         remove(scratch)
 
 
-def first_bytes(path: Path, count: int) -> bytes:
-    if path.is_dir():
-        raise InputError(path, "is a folder; name the raw data file or the NIfTI series itself")
-    if not path.is_file():
-        raise InputError(path, "is not a regular file" if path.exists() else "does not exist")
-    with path.open("rb") as file:
-        return file.read(count)
-
-
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
@@ -74,6 +65,15 @@ def read_json(path: Path, version: int | None = None) -> dict[str, Any]:
     if version is not None and content.get("FormatVersion", version) > version:
         raise InputError(path, f"has format version {content['FormatVersion']}; upgrade msdwi, which reads {version}")
     return content
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    if path.is_dir():
+        raise InputError(path, "is a folder; name the raw data file or the NIfTI series itself")
+    if not path.is_file():
+        raise InputError(path, "is not a regular file" if path.exists() else "does not exist")
+    with path.open("rb") as file:
+        return file.read(count)
 
 
 def identity(path: Path) -> dict[str, Any]:

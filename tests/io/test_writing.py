@@ -92,7 +92,7 @@ def test_processes_give_results_in_order_and_pass_on_errors():
 @forks
 def test_a_killed_job_leaves_no_process():
     script = (
-        "import time; from msdwi.parallel import in_processes\n"
+        "import time; from msdwi.numerics.parallel import in_processes\n"
         "list(in_processes(lambda _: (print(flush=True), time.sleep(600)), range(3), 3))"
     )
     job = subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE)

@@ -27,7 +27,7 @@ def test_few_volumes_with_b0_anywhere(chosen, limit):
 def test_two_shells_and_several_small_b_values_for_b0():
     (low, low_truth), (high, high_truth) = (
         simulated(bvalue=1000.0),
-        simulated(1, bvalue=2000.0, b0_volumes=3, directions=8),
+        simulated(1, bvalue=2000.0, b0_count=3, directions=8),
     )
     order = np.r_[1:6, 0, 6:28]
     parts = {name: np.concatenate([getattr(low, name), getattr(high, name)]) for name in ("bvals", "gradients")}

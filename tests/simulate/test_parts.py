@@ -51,14 +51,14 @@ def test_the_template_has_a_brains_volume_and_its_tissues_at_their_mni_coordinat
         assert brain[ventricle] - grey[ventricle] - white[ventricle] > 0.5
 
 
-def test_loop_field_equals_the_biot_savart_sum():
+def test_loop_b1_equals_the_biot_savart_sum():
     points = np.random.default_rng(0).normal(0, 60, (50, 3))
     angles = np.linspace(0, 2 * np.pi, 400, endpoint=False)
     wire = 40 * np.c_[np.cos(angles), np.sin(angles), 0 * angles]
     offsets = points[:, None] - wire
     distance2 = (offsets**2).sum(-1, keepdims=True) + coils.CONDUCTOR_MM**2
     expected = np.pi * (np.cross(np.cross([0, 0, 1], wire), offsets) / distance2**1.5).mean(1)
-    assert coils.loop_field(points, np.array([0, 0, 1.0]), 40) == pytest.approx(expected, rel=1e-6)
+    assert coils.loop_b1(points, np.array([0, 0, 1.0]), 40) == pytest.approx(expected, rel=1e-6)
 
 
 def test_noise_is_gaussian_white_and_circular():

@@ -6,8 +6,6 @@ import warnings
 from contextlib import suppress
 from pathlib import Path
 
-import psutil
-
 from msdwi.errors import printable
 
 STOPPED = "The run was stopped. Repeat the same command to go on: finished jobs are kept."
@@ -52,6 +50,8 @@ class Stop:
                 signal.signal(number, self._stop)
 
     def _stop(self, number: int, _frame: object) -> None:
+        import psutil  # every job imports this module, and only the run itself is stopped here
+
         self.signal = self.signal or number
         logging.getLogger("asyncio").disabled = True  # or it prints a traceback for the task that is interrupted
         warnings.filterwarnings("ignore", "coroutine", RuntimeWarning)

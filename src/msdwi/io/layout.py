@@ -50,7 +50,7 @@ class ScanPaths:
 
     @property
     def copies(self) -> Path:
-        """The folder of unpacked series (see `series`), which a scan shares with its runs and its reversed scan."""
+        """The folder of unpacked series (see `io.series`), which a scan shares with its runs and its reversed scan."""
         whole = re.sub(r"_run-\d+$|_acq-reversed$|(?<=singleshot)reversed$", "", self.name)
         return self.results / "work" / self.folder / whole / "unpacked"
 

@@ -1,6 +1,4 @@
-"""The single-shot scan laid over the multi-shot scan, and how their fits differ in uniform white matter and at its
-borders.
-"""
+"""The single-shot scan laid over the multi-shot scan, and how their fits differ in white matter and at its borders."""
 
 import logging
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The gradient check: is there a flip, swap or frame of the table under which fibres follow the anatomy better?
 
-How well fibre directions follow the anatomy, for any turn or mirroring of the gradient table.
-
 A voxel is more like its neighbours along its fibre than across it. Summing d dᵀ over the directions d to the
 neighbours, weighted by how alike their tensors are, gives a matrix L that points along the bundle and does not depend
 on the table's frame. A table transformed by an orthogonal R turns the fibre's matrix F = v vᵀ into R F Rᵀ. So the
@@ -31,13 +29,14 @@ from msdwi.models.voxels import CHUNK, load_masked
 from msdwi.numerics.parallel import in_order
 from msdwi.settings.config import FitSettings
 
+FORMAT_VERSION = 1
+
 CELLS = 100  # across the field of view; finer voxels are averaged, for speed and against noise
 BLOCKS = 16  # across the field of view; blocks count as independent samples
 REACH = 2.3  # cells, to the furthest neighbour
 RIM = 2  # cells left out at the mask's edge, where misregistration passes for anisotropy
 MIN_CORRELATION = 0.5  # between adjacent slices, over that within them; below this the slices are not neighbours
 
-FORMAT_VERSION = 1
 ALARM_Z = 3.5  # standard errors by which another table must win; there are dozens of them to win by chance
 ALARM_RATIO = 0.85  # and the table in use must score less than this share of the winner's
 DISTINCT_Z = 2.0  # two tables whose scores are closer than this many standard errors cannot be told apart
@@ -91,14 +90,14 @@ def _anisotropy(series: Series, mask: np.ndarray, factors: np.ndarray, threads: 
     gradients = series.gradients[shell.volumes]
     design = series.bvals[shell.volumes, None] * np.einsum("va,vb->vab", gradients, gradients).reshape(-1, 9)
     tensors = (np.log(unweighted[known, None] / signal) @ np.linalg.pinv(design, 1e-8).T).reshape(-1, 3, 3)
-    field = np.zeros((*inside.shape, 3, 3), np.float32)
-    field[inside] = _traceless(tensors) / np.linalg.norm(tensors, axis=(1, 2), keepdims=True).clip(1e-9)
-    return field, inside
+    anisotropy = np.zeros((*inside.shape, 3, 3), np.float32)
+    anisotropy[inside] = _traceless(tensors) / np.linalg.norm(tensors, axis=(1, 2), keepdims=True).clip(1e-9)
+    return anisotropy, inside
 
 
-def _linked_axes(field: np.ndarray, inside: np.ndarray) -> np.ndarray:
+def _linked_axes(anisotropy: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """The axes along which adjacent cells are alike: not that of a single slice, nor of slices far apart."""
-    centred = (field - field[inside].mean(0)) * inside[..., None, None]
+    centred = (anisotropy - anisotropy[inside].mean(0)) * inside[..., None, None]
     correlations = np.zeros(3)
     for axis in range(3):
         values = np.moveaxis(centred, axis, 0)
@@ -111,7 +110,7 @@ def _linked_axes(field: np.ndarray, inside: np.ndarray) -> np.ndarray:
 
 
 def _likeness(
-    field: np.ndarray, inside: np.ndarray, offsets: np.ndarray, directions: np.ndarray, threads: int
+    anisotropy: np.ndarray, inside: np.ndarray, offsets: np.ndarray, directions: np.ndarray, threads: int
 ) -> np.ndarray:
     """L for each cell inside, (cell, 9)."""
     margin = int(REACH)
@@ -119,7 +118,7 @@ def _likeness(
     numbers[inside] = np.arange(inside.sum())
     numbers = np.pad(numbers, margin, constant_values=-1)
     cells = np.argwhere(inside) + margin
-    tensors = field[inside].reshape(-1, 9)
+    tensors = anisotropy[inside].reshape(-1, 9)
     sizes = np.linalg.norm(tensors, axis=1)
     alike = np.zeros((len(offsets), len(cells)), np.float32)
     present = np.zeros((len(offsets), len(cells)), bool)
@@ -138,21 +137,21 @@ def _likeness(
     return likeness / (strength + strength.mean()).clip(1e-9)
 
 
-def measure_continuity(series: Series, mask: np.ndarray, threads: int = 1) -> Continuity:
+def _measure_continuity(series: Series, mask: np.ndarray, threads: int = 1) -> Continuity:
     shape = np.array(mask.shape)
     view_mm = (shape * series.voxel_mm).max()
     factors = np.clip(np.rint(view_mm / CELLS / series.voxel_mm), 1, np.maximum(shape // 4, 1)).astype(int)
-    field, inside = _anisotropy(series, mask, factors, threads)
+    anisotropy, inside = _anisotropy(series, mask, factors, threads)
     if not inside.any():
         return Continuity(np.zeros((0, 3, 3, 3, 3)), False)
     cell_mm = series.voxel_mm * factors
-    linked = _linked_axes(field, inside)
+    linked = _linked_axes(anisotropy, inside)
     offsets = np.array(list(product(*(range(-int(REACH) * on, int(REACH) * on + 1) for on in linked.tolist()))))
     near = (np.linalg.norm(offsets * cell_mm, axis=1) <= REACH * np.median(cell_mm)) | (abs(offsets).max(1) == 1)
     offsets = offsets[near & offsets.any(1)]
-    likeness = _likeness(field, inside, offsets, unit((offsets * cell_mm) @ voxel_axes(series.affine).T), threads)
+    likeness = _likeness(anisotropy, inside, offsets, unit((offsets * cell_mm) @ voxel_axes(series.affine).T), threads)
 
-    tensors = field[inside].astype(float)
+    tensors = anisotropy[inside].astype(float)
     chunks = np.array_split(tensors, len(tensors) // CHUNK + 1)
     fibre = np.concatenate([vectors[..., -1] for _, vectors in in_order(np.linalg.eigh, chunks, threads)])
     weight = np.linalg.norm(tensors, axis=(1, 2))[:, None]
@@ -263,7 +262,7 @@ def check_table(
 ) -> dict[str, Any]:
     """Judge a series' table. Without the `table` of its `Description`, the advice is for its own .bvec file."""
     try:
-        continuity = measure_continuity(series, mask, threads)
+        continuity = _measure_continuity(series, mask, threads)
     except InputError:
         return _result("undecided", "The gradient table was taken as given: it has too few directions to be checked.")
     if table:

@@ -1,8 +1,6 @@
-"""Real, even spherical harmonics in MRtrix's basis, and the peaks of ODFs in them: found on a mesh, then climbed to the
-true maxima by Newton's method.
+"""The peaks of ODFs: found on a mesh, then climbed to the true maxima by Newton's method.
 
-The peaks of ODFs: found on a mesh, then climbed to the true maxima by Newton's method.
-
+An ODF is a sum of real, even spherical harmonics in MRtrix's basis.
 On the unit sphere, even harmonics up to order L span the same functions as the monomials xᵃ yᵇ zᶜ of degree L,
 whose derivatives are simple. The climb works on that polynomial.
 """

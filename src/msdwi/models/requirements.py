@@ -41,7 +41,7 @@ def distinct(gradients: np.ndarray) -> np.ndarray:
     return kept
 
 
-def supported_order(directions: np.ndarray, highest: int) -> int:
+def _supported_order(directions: np.ndarray, highest: int) -> int:
     """The highest even order up to `highest` whose harmonics the directions determine stably, or 0.
 
     By the addition theorem, Σ (2l + 1) P_l(g·h) is the design times its transpose, so no basis is needed.
@@ -71,7 +71,7 @@ def trace_weights(gradients: np.ndarray, bvals: np.ndarray) -> tuple[np.ndarray,
 
 def _shell(bvals: np.ndarray, gradients: np.ndarray, volumes: np.ndarray, highest_order: int) -> Shell:
     directions = distinct(gradients[volumes])
-    return Shell(round(bvals[volumes].mean()), volumes, len(directions), supported_order(directions, highest_order))
+    return Shell(round(bvals[volumes].mean()), volumes, len(directions), _supported_order(directions, highest_order))
 
 
 def _groups(bvals: np.ndarray, source: str | Path) -> dict[int, np.ndarray]:

@@ -30,7 +30,7 @@ class TensorMaps:
     shell: Shell
 
 
-def weighted_fit(design: np.ndarray, signal: np.ndarray) -> np.ndarray:
+def _weighted_fit(design: np.ndarray, signal: np.ndarray) -> np.ndarray:
     """DIPY's WLS estimate, by normal equations for all voxels at once instead of a pseudo-inverse for each.
 
     The weights are the squared signals that an unweighted fit predicts. Returns (voxel, 3, 3).
@@ -56,7 +56,7 @@ def fit_tensor(series: Series, mask: np.ndarray, settings: FitSettings | None = 
     fitted = np.zeros(mask.shape, bool)
 
     def fit(where: Voxels, signal: np.ndarray) -> None:
-        values, vectors = dti.decompose_tensor(weighted_fit(design, signal))
+        values, vectors = dti.decompose_tensor(_weighted_fit(design, signal))
         fa[where] = dti.fractional_anisotropy(values)
         md[where] = dti.mean_diffusivity(values)
         ad[where] = dti.axial_diffusivity(values)

@@ -96,26 +96,26 @@ def correct(
     with threadpool_limits(1), Threads(threads) as pool:
         brain = brain_mask(runs[0].series, threads) if mask is None else mask
         first, first_fit = fit_run(runs[0], brain, settings, pool)
-        mended = [first]
+        repaired = [first]
         fits = [first_fit]
         if len(runs) > 1:
             reference = Reference(first, first_fit, brain, unwarper)
         for later in runs[1:]:
             run, fit = fit_run(later, brain_mask(later.series, threads), settings, pool)
             missing = with_slices_missing(run.missing, empty_slices(later.series), later.series.data.shape)
-            mended.append(replace(run, missing=missing))
+            repaired.append(replace(run, missing=missing))
             fits.append(reference.place(run, fit, register=method != "none"))
 
         bvals = _joined_bvals(runs)
         data = np.empty((*brain.shape, len(bvals)), np.float32, order="F")
         parts = np.split(data, np.cumsum([len(run.series.bvals) for run in runs[:-1]], dtype=int), axis=-1)
-        for run, fit, part in zip(mended, fits, parts, strict=True):
+        for run, fit, part in zip(repaired, fits, parts, strict=True):
             _resample_run(run, fit, first, unwarper, part, method, pool)
         data[:, :, empty_slices(runs[0].series)] = 0
         affine = first.series.affine
-        gradients = _joined_gradients(mended, fits, method)
+        gradients = _joined_gradients(repaired, fits, method)
         if mask is None:
             mask = brain_mask(Series(parts[0], affine, first.series.bvals, first.series.gradients), threads)
-        for run, fit, part in zip(mended, fits, parts, strict=True):
+        for run, fit, part in zip(repaired, fits, parts, strict=True):
             _mark_missing(run, fit, first, unwarper, part, mask)
     return Corrected(Series(data, affine, bvals, gradients), mask, fits)

@@ -11,7 +11,7 @@ from msdwi.preprocess.distortion.phase_encoding import PhaseEncoding
 from msdwi.preprocess.distortion.unwarp import Unwarper
 from msdwi.preprocess.gaps import bridge_slices, empty_slices
 from msdwi.preprocess.mask import around
-from msdwi.preprocess.motion.dropouts import Dropouts, find_dropouts, replace_dropouts, roughly_mended
+from msdwi.preprocess.motion.dropouts import Dropouts, find_dropouts, replace_dropouts, roughly_repaired
 from msdwi.preprocess.motion.pairwise import Target
 from msdwi.preprocess.motion.registration import register_affine, register_model
 from msdwi.preprocess.motion.transforms import Grid, between, rigid_generators
@@ -62,7 +62,7 @@ def _register(run: Run, mask: np.ndarray, method: str, pool: Executor) -> tuple[
         dropouts = find_dropouts(series, transforms, mask, run.excitations, pool)
         if not dropouts.flagged.any():
             return transforms, dropouts
-        with roughly_mended(series.data, dropouts):  # a dark slice passes for motion
+        with roughly_repaired(series.data, dropouts):  # a dark slice passes for motion
             transforms = register_model(series, region, run.encoding.axis, pool)
     return transforms, find_dropouts(series, transforms, mask, run.excitations, pool)
 

@@ -13,7 +13,7 @@ from msdwi.numerics.jit import inline, kernel
 from msdwi.numerics.lanes import LANES, Lanes, load, splat, store
 from msdwi.preprocess.motion.transforms import Grid
 
-EDGE_VOXELS = 1.5  # how far into an image its edge spoils the blur
+EDGE_VOXELS = 1.5  # how far into an image its edge corrupts the blur
 MIN_VARIANCE = 0.1  # voxels²: a narrower blur is left out
 POLE = 3**0.5 - 2  # of the filter from samples to coefficients (Unser, IEEE Signal Process Mag 1999;16(6):22)
 HORIZON = 16  # samples, after which its response is lost in single precision
@@ -134,7 +134,7 @@ def _resample(
 ) -> None:
     """Values (k, j, i) at matrix · voxel + field[voxel] · shift, in voxels, from the coefficients `flat` (n, 1).
 
-    Under a small motion, neighbours along i have neighbouring coefficients. Such a stretch fills the SIMD lanes.
+    Under a small motion, neighbours along i have neighbouring coefficients. Such a run fills the SIMD lanes.
     """
     strides = (1, sizes[0] + 3, (sizes[0] + 3) * (sizes[1] + 3))
     width = out.shape[2]

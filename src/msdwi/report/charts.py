@@ -13,7 +13,6 @@ from msdwi.report.views import WIDTH_IN, Sheet, window
 
 COLOURS = ("#d55e00", "#009e73", "#0072b2")
 RESIDUAL_SCALE = (0.5, 2.0)  # fixed, so that a good scan looks even and reports can be compared
-
 WORST = 6
 LEAKAGE_WINDOW = 0.05  # of the source's
 
@@ -70,7 +69,7 @@ def motion(table: pd.DataFrame) -> Figure:
 def worst_images(table: pd.DataFrame) -> pd.DataFrame:
     """The rows of the residuals' table that come nearest to a limit, or go furthest beyond one.
 
-    `share` is of that limit, and `measure` names it. Wrong maps spoil a whole slice, which then counts once.
+    `share` is of that limit, and `measure` names it. Wrong maps corrupt a whole slice, which then counts once.
     """
     shares = pd.DataFrame(
         {

@@ -11,7 +11,6 @@ from msdwi.report.results import Results, RunFiles, read_images
 from msdwi.report.views import Sheet, View, colour_key, outline, window
 
 MOST_REPLACED = 6
-
 BRIGHT = 0.1  # of the window: the pixels that set the crop and the scale of the differences
 
 

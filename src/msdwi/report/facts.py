@@ -13,7 +13,7 @@ KEY_NUMBERS = {  # a column of the quality-control table: its label and format
     "residual_median": ("Residual / noise", "{:.2f}"),
     "unconverged_images": ("Unconverged images", "{}"),
     "shot_mismatch_max": ("Worst shot mismatch", "{:.0%}"),
-    "spoilt_shots": ("Spoilt shots", "{}"),
+    "spoilt_shots": ("Corrupted shots", "{}"),
     "leakage": ("Slice leakage", "{:.1%}"),
     "fd_mean_mm": ("Framewise motion", "{:.2f} mm"),
     "dropout_slices": ("Dropout slices", "{}"),

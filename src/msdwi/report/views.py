@@ -1,7 +1,5 @@
 """Slices turned for display by their affine, and grids of them on black panels, cropped alike.
 
-One slice of a volume, turned for display by its affine.
-
 Slices are shown as on a scanner: axial and coronal ones with the subject's right on the left, sagittal ones facing
 left. They are flipped and transposed but never resampled. Plot coordinates are millimetres from the lower left corner.
 """

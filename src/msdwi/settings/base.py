@@ -31,7 +31,7 @@ _DEMANDS = {
 
 
 def setting(default: Any, description: str, **limits: Any) -> Any:
-    """A dataclass field. `limits` are JSON Schema keywords, such as `minimum`.
+    """One setting of a dataclass. `limits` are JSON Schema keywords, such as `minimum`.
 
     The annotation gives the type: bool, int, float, str, Literal[...], tuple[X, ...], any of them `| None`,
     or a number or word, as in `int | Literal["auto"] | None`.
@@ -69,31 +69,25 @@ def schema(section: Any) -> dict[str, Any]:
     return {"type": "object", "additionalProperties": False, "properties": properties}
 
 
-def _plain(value: Any) -> Any:
-    """As JSON would have it: NumPy's numbers as Python's, tuples as lists, and NaN as no number."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if hasattr(value, "tolist"):
-        return _plain(value.tolist())
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def choices(rules: dict[str, Any]) -> list[Any]:
     """The words that a setting's schema allows."""
     options = [option for part in rules.get("anyOf", [rules]) for option in part.get("enum", [])]
     return [option for option in options if option is not None]
 
 
-def as_meant(rules: dict[str, Any], value: Any) -> Any:
-    """A value for the schema `rules`, with quoted numbers and booleans unquoted, and choices in their own case."""
+def _as_meant(rules: dict[str, Any], value: Any) -> Any:
+    """A value for the schema `rules`, with quoted numbers and booleans unquoted, and choices in their own case.
+
+    It is as JSON would have it: NumPy's numbers are Python's, tuples are lists, and NaN is no number.
+    """
+    if hasattr(value, "tolist"):
+        value = value.tolist()
     if isinstance(value, dict):
-        return {key: as_meant(rules.get("properties", {}).get(key, {}), item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [as_meant(rules.get("items", {}), item) for item in value]
+        return {key: _as_meant(rules.get("properties", {}).get(key, {}), item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_meant(rules.get("items", {}), item) for item in value]
     if not isinstance(value, str):
-        return value
+        return str(value) if isinstance(value, float) and not math.isfinite(value) else value
     word = value.strip().lower()
     kind = rules.get("anyOf", [rules])[0].get("type")
     kind = kind[0] if isinstance(kind, list) else kind
@@ -149,7 +143,7 @@ def build(section: Any, values: dict[str, Any], source: str | Path) -> Any:
     from jsonschema import Draft202012Validator
 
     rules = schema(section)
-    values = as_meant(rules, _plain(values))
+    values = _as_meant(rules, values)
     for error in Draft202012Validator(rules).iter_errors(values):
         raise InputError(source, _explain(error))
     return restore(section, values)

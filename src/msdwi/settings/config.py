@@ -5,16 +5,22 @@ from typing import Any, Literal
 
 from msdwi.settings.base import setting
 
+FORMAT_VERSION = 1
+
 Counter = Literal[
     "repetition", "set", "contrast", "phase", "average", "segment",
     "user_0", "user_1", "user_2", "user_3", "user_4", "user_5", "user_6", "user_7",
 ]  # fmt: skip
-
 Method = Literal["irls-cs", "irls", "svs-cs", "svs", "muse", "muse-tv", "sense", "lifted-cs", "lifted", "llr", "sr"]
-
 Zooms = tuple[tuple[int, int, int], ...]
 
-FORMAT_VERSION = 1
+
+def _whole(least: int, most: int) -> dict[str, Any]:
+    return {"type": "integer", "minimum": least, "maximum": most}
+
+
+_ZOOMS = {"minItems": 1, "maxItems": 3}
+_SHAPE = {"prefixItems": [_whole(24, 512), _whole(24, 512), _whole(1, 256)]}
 
 
 @dataclass(frozen=True)
@@ -214,14 +220,6 @@ class SimulateSettings:
     seed: int = setting(0, "Seeds the motion, the shot phases and the noise.", minimum=0)
     slices: int | None = setting(None, "Slices to simulate, instead of the preset's.", minimum=1, maximum=256)
     directions: int | None = setting(None, "Directions to simulate, instead of the preset's.", minimum=6, maximum=512)
-
-
-def _whole(least: int, most: int) -> dict[str, Any]:
-    return {"type": "integer", "minimum": least, "maximum": most}
-
-
-_ZOOMS = {"minItems": 1, "maxItems": 3}
-_SHAPE = {"prefixItems": [_whole(24, 512), _whole(24, 512), _whole(1, 256)]}
 
 
 @dataclass(frozen=True)

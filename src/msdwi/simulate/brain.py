@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from msdwi.data.frames import unit
-from msdwi.simulate.bundles import bundle_fields
+from msdwi.simulate.bundles import bundle_voxels
 from msdwi.simulate.coils import positions, spline_matrix
 from msdwi.simulate.tissue import AIR, ORIGIN_MM, WHITE, template, tissue_maps
 
@@ -75,7 +75,7 @@ def brain() -> Brain:
     directions = np.zeros((len(voxels), 1 + BUNDLE_SLOTS, 3), np.float32)
     shares = np.zeros(directions.shape[:2], np.float32)
     directions[:, 0] = _fan(tissue, voxels)
-    for index, weights, along in bundle_fields():
+    for index, weights, along in bundle_voxels():
         rows = row_of[index]
         weakest = 1 + shares[rows, 1:].argmin(1)
         wins = (rows >= 0) & (weights > shares[rows, weakest])

@@ -110,7 +110,7 @@ def _rasterise(curves: np.ndarray, radius_mm: float) -> tuple[np.ndarray, np.nda
     return index, ramp**2 * (3 - 2 * ramp), unit(flow[:, *voxels].T)
 
 
-def bundle_fields() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def bundle_voxels() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """For each bundle of each side: flat voxel indices, weights and unit directions."""
     for bundle in BUNDLES.values():
         right = np.array(bundle.curves, float)

@@ -9,8 +9,8 @@ from msdwi.simulate.motion import HEAD_CENTRE_MM
 from msdwi.simulate.protocol import SimulatedProtocol, spiral
 
 HELMET_MM = np.array([112.0, 130.0, 118.0])  # semi-axes
-CONDUCTOR_MM = 10.0  # softens the field at the wire, which lies outside the head
-NODES = 21  # across the field of view; fields are computed there and interpolated
+CONDUCTOR_MM = 10.0  # softens B1 at the wire, which lies outside the head
+NODES = 21  # across the field of view; B1 is computed there and interpolated
 
 
 def spline_matrix(nodes: int, positions: np.ndarray) -> np.ndarray:
@@ -23,8 +23,8 @@ def positions(pixels: int) -> np.ndarray:
     return (np.arange(pixels) - pixels // 2) / pixels
 
 
-def loop_field(offsets_mm: np.ndarray, axis: np.ndarray, radius_mm: float) -> np.ndarray:
-    """The magnetic field (..., 3) of a circular loop at offsets from its centre, in units of μ0 I / 2π."""
+def loop_b1(offsets_mm: np.ndarray, axis: np.ndarray, radius_mm: float) -> np.ndarray:
+    """B1 (..., 3) of a circular loop at offsets from its centre, in units of μ0 I / 2π."""
     height = offsets_mm @ axis
     outward = offsets_mm - height[..., None] * axis
     rho = np.linalg.norm(outward, axis=-1).clip(1e-3)
@@ -39,14 +39,14 @@ def loop_field(offsets_mm: np.ndarray, axis: np.ndarray, radius_mm: float) -> np
 
 
 def _sensitivities(points_mm: np.ndarray, count: int) -> np.ndarray:
-    """Complex (coil, ...): each loop's field across the main field, which runs along z."""
+    """Complex (coil, ...): each loop's B1 across B0, which runs along z."""
     if count == 1:
         return np.ones((1, *points_mm.shape[:-1]), np.complex64)
     radius_mm = min(75.0, 240 / np.sqrt(count))  # neighbours overlap
     maps = []
     for place in spiral(count, -0.55):
-        field = loop_field(points_mm - HEAD_CENTRE_MM - place * HELMET_MM, unit(place / HELMET_MM), radius_mm)
-        maps.append((field[..., 0] - 1j * field[..., 1]).astype(np.complex64))
+        b1 = loop_b1(points_mm - HEAD_CENTRE_MM - place * HELMET_MM, unit(place / HELMET_MM), radius_mm)
+        maps.append((b1[..., 0] - 1j * b1[..., 1]).astype(np.complex64))
     return np.array(maps)
 
 

@@ -16,8 +16,8 @@ PULSE_REACH_MM = 25.0  # how far from the slice's centre that region can lie, al
 
 
 @dataclass(frozen=True)
-class SpoiltShot:
-    """One excitation. How strongly it is spoilt is in the protocol; `detail` depends on the fault:
+class CorruptedShot:
+    """One excitation. How strongly it is corrupted is in the protocol; `detail` depends on the fault:
 
     dark     nothing
     pulsed   i, j: the voxel at which most signal is lost
@@ -46,7 +46,7 @@ def _detail(fault: Fault, shot: int, protocol: SimulatedProtocol, rng: np.random
     return {}
 
 
-def draw_spoilt_shots(protocol: SimulatedProtocol, rng: np.random.Generator) -> tuple[SpoiltShot, ...]:
+def draw_corrupted_shots(protocol: SimulatedProtocol, rng: np.random.Generator) -> tuple[CorruptedShot, ...]:
     """Each fault strikes a different diffusion-weighted excitation."""
     counts: dict[Fault, int] = {
         "dark": protocol.dark_shots,
@@ -56,38 +56,40 @@ def draw_spoilt_shots(protocol: SimulatedProtocol, rng: np.random.Generator) -> 
     }
     faults = [fault for fault, count in counts.items() for _ in range(count)]
     shape = (protocol.directions, protocol.averages, protocol.slice_groups, protocol.shots)
-    spoilt = []
+    corrupted = []
     for fault, number in zip(faults, rng.choice(np.prod(shape), len(faults), replace=False), strict=True):
         direction, average, group, shot = map(int, np.unravel_index(number, shape))
         detail = _detail(fault, shot, protocol, rng)
-        spoilt.append(SpoiltShot(fault, protocol.b0_volumes + direction, average, group, shot, detail))
-    return tuple(spoilt)
+        corrupted.append(CorruptedShot(fault, protocol.b0_count + direction, average, group, shot, detail))
+    return tuple(corrupted)
 
 
-def kept_signal(spoilt: SpoiltShot, protocol: SimulatedProtocol, shape: tuple[int, int]) -> np.ndarray:
+def kept_signal(corrupted: CorruptedShot, protocol: SimulatedProtocol, shape: tuple[int, int]) -> np.ndarray:
     """float32 (y, x): the share of its signal that a dark or pulsed shot keeps, over the excited field of view."""
-    if spoilt.fault == "dark":
+    if corrupted.fault == "dark":
         return np.full(shape, 1 - protocol.dark_loss, np.float32)
-    centre_mm = ([spoilt.detail["i"], spoilt.detail["j"]] - protocol.centre_voxel[:2]) * protocol.voxel_mm[:2]
+    centre_mm = ([corrupted.detail["i"], corrupted.detail["j"]] - protocol.centre_voxel[:2]) * protocol.voxel_mm[:2]
     x_mm = positions(shape[1]) * protocol.excited.fov_mm[0] - centre_mm[0]
     y_mm = positions(shape[0]) * protocol.excited.fov_mm[1] - centre_mm[1]
     region = np.exp(-(x_mm**2 + y_mm[:, None] ** 2) / (2 * PULSE_WIDTH_MM**2))
     return (1 - protocol.pulsed_loss * region).astype(np.float32)
 
 
-def twitch(spoilt: SpoiltShot, protocol: SimulatedProtocol) -> np.ndarray:
+def twitch(corrupted: CorruptedShot, protocol: SimulatedProtocol) -> np.ndarray:
     """(4, 4), world to world: how the head has moved for this shot. It turns from the i axis towards the j axis."""
     along_i, along_j, _ = voxel_axes(protocol.affine).T
-    turn = Rotation.from_rotvec(spoilt.detail["turn_deg"] * np.cross(along_i, along_j), degrees=True).as_matrix()
-    shift_mm = spoilt.detail["i_mm"] * along_i + spoilt.detail["j_mm"] * along_j
+    turn = Rotation.from_rotvec(corrupted.detail["turn_deg"] * np.cross(along_i, along_j), degrees=True).as_matrix()
+    shift_mm = corrupted.detail["i_mm"] * along_i + corrupted.detail["j_mm"] * along_j
     move = np.eye(4)
     move[:3, :3] = turn
     move[:3, 3] = shift_mm + protocol.centre_mm - turn @ protocol.centre_mm
     return move
 
 
-def add_spike(train: np.ndarray, spoilt: SpoiltShot, protocol: SimulatedProtocol, rng: np.random.Generator) -> None:
+def add_spike(
+    train: np.ndarray, corrupted: CorruptedShot, protocol: SimulatedProtocol, rng: np.random.Generator
+) -> None:
     """Add a spark to one sample of an echo train (echo, coil, sample). Every coil sees it, each with its own phase."""
-    echo = protocol.echo_rows(spoilt.shot).tolist().index(spoilt.detail["ky"])
+    echo = protocol.echo_rows(corrupted.shot).tolist().index(corrupted.detail["ky"])
     height = protocol.spike_height * np.linalg.norm(train, axis=1).max() / np.sqrt(protocol.coils)
-    train[echo, :, int(spoilt.detail["sample"])] += height * np.exp(2j * np.pi * rng.random(protocol.coils))
+    train[echo, :, int(corrupted.detail["sample"])] += height * np.exp(2j * np.pi * rng.random(protocol.coils))

@@ -1,6 +1,4 @@
-"""From the images of the excited slices to the echoes of one shot, with the phases (y, x) that differ between shots and
-between readout polarities.
-"""
+"""From the images of the excited slices to the echoes of one shot, with the phases of shots and readout polarities."""
 
 from itertools import chain, cycle
 
@@ -15,6 +13,7 @@ from msdwi.simulate.motion import HEAD_CENTRE_MM
 from msdwi.simulate.protocol import OVERSAMPLING, SimulatedProtocol
 from msdwi.simulate.subject import SliceImage, Subject
 
+NAVIGATORS = 3
 PHASE_NODES = 5  # across the field of view, for the non-linear part of a shot's phase
 PHASE_RAMP_CYCLES = 0.7  # standard deviation across the field of view at b=1000, from rotation of the head
 PHASE_BUMPS_RAD = 1.0  # standard deviation at b=1000, from pulsation
@@ -22,11 +21,9 @@ PHASE_BUMPS_RAD = 1.0  # standard deviation at b=1000, from pulsation
 BREATHING = np.array([[1.0, 0.5, 0.3], [0.8, 0.3, 0.0], [0.3, 0.0, 0.0]])  # standard deviations; the chest is far away
 CROSS_TERMS = np.array([[0.0, 0.0, 0.3], [0.8, 0.5, 0.0], [0.3, 0.0, 0.0]])  # oblique ghost and eddy currents
 
-NAVIGATORS = 3
-
 
 class Phases:
-    """On a grid of `shape` that spans the excited field of view."""
+    """Those (y, x) that differ between shots and polarities, on a grid of `shape` over the excited field of view."""
 
     def __init__(self, protocol: SimulatedProtocol, shape: tuple[int, int]) -> None:
         self.protocol = protocol
@@ -80,7 +77,7 @@ class Encoder:
         height = protocol.excited.matrix[1] / ny
         self._y = height * y[:, None].astype(np.float32)  # in fields of view: whatever lies beyond ±1/2 folds over
 
-        # A smooth phase that all shots share, as from the transmit field.
+        # A smooth phase that all shots share, as from the transmit coil.
         relative = (subject.coils.points_mm - HEAD_CENTRE_MM) / 80
         background = relative @ self.rng.normal(0, 0.5, 3) + relative**2 @ self.rng.normal(0.6, 0.3, 3)
         nodes = subject.coils.nodes * phasor(background)[:, None]

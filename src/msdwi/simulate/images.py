@@ -21,9 +21,9 @@ def complex_noise(shape: tuple[int, ...], std: float, rng: np.random.Generator) 
 def simulate_series(protocol: SimulatedProtocol, seed: int = 0) -> tuple[Series, Truth]:
     """Magnitudes with Rician noise, coil shading, motion and distortion, under the nominal gradient table.
 
-    What happens only in k-space is left out: the shots' phases, ghosts, decay, fold-over and spoilt shots.
+    What happens only in k-space is left out: the shots' phases, ghosts, decay, fold-over and corrupted shots.
     """
-    subject = Subject(protocol.without_spoilt_shots(), seed)
+    subject = Subject(protocol.without_corrupted_shots(), seed)
     rng = np.random.default_rng([seed, 1])
     truth = subject.truth
     data = np.zeros_like(truth.acquired)

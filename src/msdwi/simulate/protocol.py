@@ -1,7 +1,4 @@
-"""Diffusion directions spread by electrostatic repulsion.
-
-What is simulated. Start from a preset and change it with `dataclasses.replace`.
-"""
+"""What is simulated. Start from a preset and change it with `dataclasses.replace`."""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -12,12 +9,11 @@ from scipy.spatial.transform import Rotation
 from msdwi.data.frames import unit
 from msdwi.errors import InputError
 
-STEPS = 400
-
 Triple = tuple[float, float, float]
 OVERSAMPLING = 2  # along the readout
+REPULSION_STEPS = 400
 _POSITIVE = ("matrix", "fov_mm", "slices", "slice_mm", "shots", "coils", "averages", "bands", "snr")
-_COUNTS = ("b0_volumes", "directions", "fold_rows", "dark_shots", "pulsed_shots", "moved_shots", "spikes")
+_COUNTS = ("b0_count", "directions", "fold_rows", "dark_shots", "pulsed_shots", "moved_shots", "spikes")
 _NOT_NEGATIVE = (*_COUNTS, "bvalue", "decay_per_s", "scalp")
 
 
@@ -30,16 +26,19 @@ def spiral(count: int, lowest: float) -> np.ndarray:
 
 @cache
 def spread_directions(count: int) -> np.ndarray:
-    """(count, 3) unit vectors, even as axes. Both signs occur. From 12 on, the first half is even too."""
+    """(count, 3) unit vectors, spread evenly as axes by electrostatic repulsion.
+
+    Both signs occur. From 12 on, the first half is even too.
+    """
     points = spiral(count, 0.0)
     points = np.r_[points[::2], points[1::2]]
     first_half = np.arange(count) < ((count + 1) // 2 if count >= 12 else 0)
     charge = (1 + 2 * np.outer(first_half, first_half)) * (1 - np.eye(count))
-    for step in range(STEPS if count > 1 else 0):
+    for step in range(REPULSION_STEPS if count > 1 else 0):
         cosine = points @ points.T * (charge > 0)
         force = (charge * ((1 + cosine) ** -2 - (1 - cosine) ** -2)) @ points
         force -= points * (force * points).sum(1, keepdims=True)
-        points = unit(points + unit(force) * 0.3 * (1 - step / STEPS) ** 2 / np.sqrt(count))
+        points = unit(points + unit(force) * 0.3 * (1 - step / REPULSION_STEPS) ** 2 / np.sqrt(count))
     points[1::2] *= -1  # so that eddy currents average out over the scan, as in a scanner's own tables
     points.flags.writeable = False
     return points
@@ -67,7 +66,7 @@ class SimulatedProtocol:
     head_turn_deg: Triple = (0.0, 0.0, 0.0)  # the head's pose in the first volume
     head_shift_mm: Triple = (0.0, 0.0, 0.0)
 
-    b0_volumes: int = 1
+    b0_count: int = 1
     directions: int = 30
     bvalue: float = 1000.0  # s/mm²
 
@@ -116,9 +115,9 @@ class SimulatedProtocol:
                 raise InputError(name, "must be from 0 to 1")
         if self.slices % self.bands:
             raise InputError("slices", f"must be a multiple of the {self.bands} bands")
-        spoilt = self.dark_shots + self.pulsed_shots + self.moved_shots + self.spikes
-        if spoilt > self.directions * self.averages * self.slice_groups * self.shots:
-            raise InputError("directions", f"must give enough weighted shots for the {spoilt} that are to be spoilt")
+        corrupted = self.dark_shots + self.pulsed_shots + self.moved_shots + self.spikes
+        if corrupted > self.directions * self.averages * self.slice_groups * self.shots:
+            raise InputError("directions", f"must give enough weighted shots for the {corrupted} corrupted ones")
         if not 0.5 < self.partial_fourier <= 1:
             raise InputError("partial_fourier", "must be above 0.5 and at most 1")
         if not self.sampling.any(1).all():
@@ -132,7 +131,7 @@ class SimulatedProtocol:
 
     @property
     def volumes(self) -> int:
-        return self.b0_volumes + self.directions
+        return self.b0_count + self.directions
 
     @property
     def slice_groups(self) -> int:
@@ -164,12 +163,12 @@ class SimulatedProtocol:
 
     @property
     def bvals(self) -> np.ndarray:
-        return np.repeat([0.0, self.bvalue], [self.b0_volumes, self.directions])
+        return np.repeat([0.0, self.bvalue], [self.b0_count, self.directions])
 
     @property
     def gradients(self) -> np.ndarray:
         """(volume, 3) in world RAS; zero at b=0."""
-        return np.r_[np.zeros((self.b0_volumes, 3)), spread_directions(self.directions)]
+        return np.r_[np.zeros((self.b0_count, 3)), spread_directions(self.directions)]
 
     @property
     def sampling(self) -> np.ndarray:
@@ -200,13 +199,13 @@ class SimulatedProtocol:
         fov_mm = (self.fov_mm[0], self.fov_mm[1] * (rows / self.matrix[1]))
         return replace(self, matrix=(self.matrix[0], rows), fov_mm=fov_mm, fold_rows=0)
 
-    def without_spoilt_shots(self) -> "SimulatedProtocol":
+    def without_corrupted_shots(self) -> "SimulatedProtocol":
         return replace(self, dark_shots=0, pulsed_shots=0, moved_shots=0, spikes=0)
 
     def _later(self, turn_deg: Triple, shift_mm: Triple) -> "SimulatedProtocol":
-        """Another scan of the session: the head has moved, and no shot is spoilt."""
+        """Another scan of the session: the head has moved, and no shot is corrupted."""
         return replace(
-            self.without_spoilt_shots(),
+            self.without_corrupted_shots(),
             head_turn_deg=tuple(np.add(self.head_turn_deg, turn_deg).tolist()),
             head_shift_mm=tuple(np.add(self.head_shift_mm, shift_mm).tolist()),
         )
@@ -214,7 +213,7 @@ class SimulatedProtocol:
     def reversed_twin(self) -> "SimulatedProtocol":
         """One b=0 volume with the opposite phase encoding, after the head has settled by half a millimetre."""
         settled = self._later((0.2, -0.1, 0.2), (0.3, -0.3, 0.2))
-        return replace(settled, descending=not self.descending, b0_volumes=1, directions=0)
+        return replace(settled, descending=not self.descending, b0_count=1, directions=0)
 
     def single_shot_twin(self) -> "SimulatedProtocol":
         """The same subject at 2 mm, undistorted, lying a little differently, in a slab 10 mm thicker on each side."""

@@ -14,7 +14,7 @@ from msdwi.data.frames import LPS_AXES, voxel_axes
 from msdwi.errors import InputError
 from msdwi.files import atomic
 from msdwi.numerics.fourier import centre, to_image, to_kspace
-from msdwi.simulate.corrupted import SpoiltShot, add_spike, kept_signal, twitch
+from msdwi.simulate.corrupted import CorruptedShot, add_spike, kept_signal, twitch
 from msdwi.simulate.encoding import NAVIGATORS, Encoder, is_reversed
 from msdwi.simulate.protocol import OVERSAMPLING, SimulatedProtocol
 from msdwi.simulate.subject import SliceImage, Subject
@@ -44,30 +44,30 @@ def interleaved(count: int) -> list[int]:
     return [*range(0, count, 2), *range(1, count, 2)]
 
 
-def _spoil(bands: list[SliceImage], spoilt: SpoiltShot, subject: Subject) -> list[SliceImage]:
-    if spoilt.fault == "moved":
-        return subject.render(spoilt.volume, [image.index for image in bands], twitch(spoilt, subject.protocol))
-    if spoilt.fault == "spike":
+def _corrupt(bands: list[SliceImage], corrupted: CorruptedShot, subject: Subject) -> list[SliceImage]:
+    if corrupted.fault == "moved":
+        return subject.render(corrupted.volume, [image.index for image in bands], twitch(corrupted, subject.protocol))
+    if corrupted.fault == "spike":
         return bands
-    kept = kept_signal(spoilt, subject.protocol, subject.shape)
+    kept = kept_signal(corrupted, subject.protocol, subject.shape)
     return [replace(image, signal=image.signal * kept) for image in bands]
 
 
 def excitations(subject: Subject, encoder: Encoder) -> Iterator[Excitation]:
     """One shot of every slice group, then the next shot; then the next average, and the next volume."""
     protocol = subject.protocol
-    spoilt_shots = {(each.volume, each.average, each.shot, each.slice): each for each in subject.truth.spoilt}
+    by_excitation = {(each.volume, each.average, each.shot, each.slice): each for each in subject.truth.spoilt}
     spike_rng = np.random.default_rng([subject.truth.seed, 5])
     groups = interleaved(protocol.slice_groups)
     for volume, images in enumerate(subject.volumes()):
         for average, shot, group in product(range(protocol.averages), range(protocol.shots), groups):
             bands = images[group :: protocol.slice_groups]
-            spoilt = spoilt_shots.get((volume, average, shot, group))
-            if spoilt:
-                bands = _spoil(bands, spoilt, subject)
+            corrupted = by_excitation.get((volume, average, shot, group))
+            if corrupted:
+                bands = _corrupt(bands, corrupted, subject)
             echoes = encoder.excite(bands, shot, protocol.bvals[volume])
-            if spoilt and spoilt.fault == "spike":
-                add_spike(echoes[NAVIGATORS:], spoilt, protocol, spike_rng)
+            if corrupted and corrupted.fault == "spike":
+                add_spike(echoes[NAVIGATORS:], corrupted, protocol, spike_rng)
             yield Excitation(volume, average, shot, group, echoes)
 
 
@@ -158,7 +158,7 @@ def _mask(flag: int) -> int:
 
 
 def _records(lines: np.ndarray, protocol: SimulatedProtocol) -> np.ndarray:
-    """Acquisitions for (line, coil, sample), with the fields that all kinds share."""
+    """Acquisitions for (line, coil, sample), with the header values that all kinds share."""
     count, coils, samples = lines.shape
     records = np.zeros(count, ismrmrd.hdf5.acquisition_dtype)
     for record, line in zip(records, lines.view(np.float32).reshape(count, -1), strict=True):

@@ -11,7 +11,7 @@ from msdwi.numerics.fourier import centre
 from msdwi.numerics.jit import kernel
 from msdwi.simulate.brain import B0_SIGNAL, SCALP_DIFFUSIVITY, SCALP_NODES, brain, responses, scalp_fraction
 from msdwi.simulate.coils import Coils, positions
-from msdwi.simulate.corrupted import draw_spoilt_shots
+from msdwi.simulate.corrupted import draw_corrupted_shots
 from msdwi.simulate.echo_train import distorted, field_shape
 from msdwi.simulate.motion import HEAD_CENTRE_MM, draw_motion
 from msdwi.simulate.protocol import SimulatedProtocol, rigid
@@ -23,8 +23,17 @@ GUARD_LINES = 12  # kept beyond each edge of k-space, for the coils, the phases 
 UNMOVED = np.eye(4)
 
 
+@dataclass(frozen=True, eq=False)
+class SliceImage:
+    """One slice over the excited field of view, on a grid of `Subject.shape`."""
+
+    index: int
+    signal: np.ndarray  # complex64 (y, x), not shaded by the coils
+    field_hz: np.ndarray  # float32 (y, x), or (1, 1) where there is none
+
+
 @kernel
-def fill_signals(
+def _fill_signals(
     signals: np.ndarray,
     voxels: np.ndarray,
     directions: np.ndarray,
@@ -50,7 +59,7 @@ def fill_signals(
 
 
 @kernel
-def add_plane(image: np.ndarray, tissue: np.ndarray, signals: np.ndarray, to_grid: np.ndarray) -> None:
+def _add_plane(image: np.ndarray, tissue: np.ndarray, signals: np.ndarray, to_grid: np.ndarray) -> None:
     """Add the signal at grid position `to_grid` @ (column, row, 1) to each pixel of `image`.
 
     Tissue probabilities are interpolated and then cubed, which gives borders sharper than the template's grid.
@@ -86,16 +95,7 @@ def add_plane(image: np.ndarray, tissue: np.ndarray, signals: np.ndarray, to_gri
             image[row, column] += total / (grey + white + fluid + air)
 
 
-@dataclass(frozen=True, eq=False)
-class SliceImage:
-    """One slice over the excited field of view, on a grid of `Subject.shape`."""
-
-    index: int
-    signal: np.ndarray  # complex64 (y, x), not shaded by the coils
-    field_hz: np.ndarray  # float32 (y, x), or (1, 1) where there is none
-
-
-def band_limit(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _band_limit(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The complex image (y, x) that the central `shape` of an image's k-space gives, at the same intensity."""
     spectrum = fft.fftshift(fft.fft2(fft.ifftshift(image), norm="forward"))
     kept = spectrum[centre(image.shape[0], shape[0]), centre(image.shape[1], shape[1])]
@@ -138,7 +138,7 @@ class Subject:
             field_hz=self._on_scan_grid(np.broadcast_to(field_hz, (protocol.slices, ny, nx))),
             rigid=motion.rigid,
             mappings=motion.mappings,
-            spoilt=draw_spoilt_shots(protocol, np.random.default_rng([seed, 4])),
+            spoilt=draw_corrupted_shots(protocol, np.random.default_rng([seed, 4])),
         )
 
     def volumes(self) -> Iterator[list[SliceImage]]:
@@ -149,7 +149,7 @@ class Subject:
         shading = self.coils.shading(self.shape) if protocol.off_resonance_hz else None
         for volume in track(range(protocol.volumes), "Simulating", protocol.volumes):
             images = self.render(volume, indices)
-            nominal = [band_limit(image.signal, self._matrix) for image in images]
+            nominal = [_band_limit(image.signal, self._matrix) for image in images]
             if shading is None:
                 truth.acquired[..., volume] = abs(self._on_scan_grid(nominal)) * truth.shading
             else:
@@ -180,7 +180,7 @@ class Subject:
     def _distort(self, image: SliceImage, shading: np.ndarray) -> np.ndarray:
         """Off-resonance displaces the coils' shading with the signal."""
         shift_rows = image.field_hz * self.protocol.rows_per_hz
-        return band_limit(distorted(image.signal * shading, shift_rows, self._matrix[0]), self._matrix)
+        return _band_limit(distorted(image.signal * shading, shift_rows, self._matrix[0]), self._matrix)
 
     def _template_mm(self, index: int, mapping: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         """float32 (3, y, x): the template coordinates of a slice's mid-plane, at shares of the field of view."""
@@ -199,10 +199,10 @@ class Subject:
         self, bvalue: float, gradient: np.ndarray, mapping: np.ndarray, indices: Sequence[int], shape: tuple[int, int]
     ) -> list[np.ndarray]:
         """Complex slices (y, x), band-limited to `shape`."""
-        white = WHITE_SIGNAL / np.linalg.det(mapping)  # stretched tissue is dimmer
+        white = WHITE_SIGNAL / np.linalg.det(mapping)  # Jacobian modulation
         scalp = np.float32(white * self.protocol.scalp * np.exp(-bvalue * SCALP_DIFFUSIVITY))
         in_head = (gradient @ self._head_axes).astype(np.float32)
-        fill_signals(self._signals, *self._near, in_head, responses(bvalue) * np.float32(white / B0_SIGNAL[WHITE]))
+        _fill_signals(self._signals, *self._near, in_head, responses(bvalue) * np.float32(white / B0_SIGNAL[WHITE]))
         slices = []
         for index in indices:
             image = self._fine_slice(index, mapping)
@@ -210,7 +210,7 @@ class Subject:
                 image += scalp * scalp_fraction(
                     self._template_mm(index, mapping, SCALP_NODES, SCALP_NODES), image.shape
                 )
-            slices.append(band_limit(image, shape))
+            slices.append(_band_limit(image, shape))
         return slices
 
     def _fine_slice(self, index: int, mapping: np.ndarray) -> np.ndarray:
@@ -222,7 +222,7 @@ class Subject:
         image = np.zeros(self.fine_shape, np.float32)
         for k in index - 0.5 + step_k * (np.arange(self.refinement[2]) + 0.5):
             plane = np.array([[step_i, 0, first_i], [0, step_j, first_j], [0, 0, k], [0, 0, 1]])
-            add_plane(image, self.brain.tissue, self._signals, to_grid @ plane)
+            _add_plane(image, self.brain.tissue, self._signals, to_grid @ plane)
         return image * np.float32(step_k)
 
     def _rows_near_slab(self, mappings: np.ndarray) -> np.ndarray:

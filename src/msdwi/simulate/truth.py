@@ -8,10 +8,10 @@ import numpy as np
 
 from msdwi.files import read_json, write_json
 from msdwi.io.series import Series, load_image, save_image
-from msdwi.simulate.corrupted import SpoiltShot
+from msdwi.simulate.corrupted import CorruptedShot
 from msdwi.simulate.protocol import SimulatedProtocol
 
-FORMAT_VERSION = 2  # 1 had no field and no spoilt shots
+FORMAT_VERSION = 2  # 1 had no field and no corrupted shots
 IMAGES = ("still", "acquired", "shading", "tissue", "fibres", "field_hz")
 
 
@@ -35,7 +35,7 @@ class Truth:
     field_hz: np.ndarray  # (i, j, k): the off-resonance, undistorted; it displaces by `protocol.rows_per_hz`
     rigid: np.ndarray  # (volume, 4, 4), world to world: the head's motion since the first volume
     mappings: np.ndarray  # (volume, 4, 4): a voxel of `still` to that of `acquired`, but for the off-resonance
-    spoilt: tuple[SpoiltShot, ...]
+    spoilt: tuple[CorruptedShot, ...]
 
     @property
     def series(self) -> Series:
@@ -62,17 +62,18 @@ class Truth:
             save_image(truth_file(scan, f"_{name}.nii"), getattr(self, name), self.protocol.affine)
         content = {name: value for name, value in vars(self).items() if name not in IMAGES}
         content |= {"protocol": asdict(self.protocol), "spoilt": [asdict(shot) for shot in self.spoilt]}
+        content["protocol"]["b0_volumes"] = content["protocol"].pop("b0_count")  # the file's word for it
         write_json(truth_file(scan), {"FormatVersion": FORMAT_VERSION} | content)
 
     @classmethod
     def load(cls, scan: Path) -> Self:
         """Read the truth of the file `scan`, which itself need not exist any more."""
         stored = read_json(truth_file(scan), FORMAT_VERSION)
-        fields: dict = {key: tuple(v) if isinstance(v, list) else v for key, v in stored["protocol"].items()}
-        protocol = SimulatedProtocol(**fields)
+        values: dict = {key: tuple(v) if isinstance(v, list) else v for key, v in stored["protocol"].items()}
+        protocol = SimulatedProtocol(b0_count=values.pop("b0_volumes", 1), **values)
         arrays = {name: np.array(stored[name]) for name in ("rigid", "mappings")}
         if stored["FormatVersion"] == 1:
             arrays["field_hz"] = np.zeros(protocol.shape, np.float32)
         arrays |= {name: load_image(truth_file(scan, f"_{name}.nii"))[0] for name in IMAGES if name not in arrays}
-        spoilt = tuple(SpoiltShot(**shot) for shot in stored.get("spoilt", []))
+        spoilt = tuple(CorruptedShot(**shot) for shot in stored.get("spoilt", []))
         return cls(protocol, stored["seed"], stored["noise_std"], spoilt=spoilt, **arrays)

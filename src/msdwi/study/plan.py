@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Self
 from msdwi import __version__
 from msdwi.errors import InputError
 from msdwi.files import read_json, stamp, write_json
-from msdwi.io.bids import first_beside, header_and_voxels, json_sidecars, tables_beside
+from msdwi.io.bids import IMAGE_SUFFIXES, first_beside, header_and_voxels, json_sidecars, tables_beside
 from msdwi.io.layout import SINGLE_SHOT, ScanPaths
 from msdwi.io.raw.formats import identify
 from msdwi.io.raw.readers import companions
@@ -81,7 +81,7 @@ class ScanInput:
         """Every file that could supply the gradient table, or the frame that it is in."""
         tables = [path for path in (self.bval, self.bvec, *tables_beside(self.input)) if path]
         tables += [path for table in tables for path in tables_beside(table) if path]
-        images = [first_beside(table, (".nii.gz", ".nii")) for table in tables]
+        images = [first_beside(table, IMAGE_SUFFIXES) for table in tables]
         return [path for path in dict.fromkeys([*tables, *images]) if path and path != self.input]
 
 

@@ -1,6 +1,6 @@
-"""The settings that one row of the scan sheet has for itself, in columns such as `convert.shots`.
+"""The scan sheet: one row for each scan of a study, or for each run of a scan.
 
-The scan sheet: one row for each scan of a study, or for each run of a scan.
+A row may have settings for itself, in columns such as `convert.shots`.
 """
 
 import difflib
@@ -19,14 +19,14 @@ from msdwi.settings.base import build, schema
 from msdwi.settings.config import Config
 from msdwi.study.sheet_cells import column_name, read_cells
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 SECTIONS = ("convert", "gradients", "acquisition")  # those that describe a scan's files
 COLUMN_PATTERN = rf"^({'|'.join(SECTIONS)})\."
 COLUMNS = [f"{section}.{entry.name}" for section in SECTIONS for entry in fields(getattr(Config, section))]
 _ALL_SECTIONS = [entry.name for entry in fields(Config) if is_dataclass(entry.type)]
 RowSettings = dict[str, dict[str, Any]]  # by section and name
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 MAX_LABEL = 64
 _PREFIXES = {"subject": "sub-", "session": "ses-", "run": "run-"}
@@ -100,48 +100,6 @@ _OTHER_WORDS = (
 log = logging.getLogger(__name__)
 
 
-def is_setting(column: str) -> bool:
-    section, dot, _ = column.partition(".")
-    return bool(dot) and section in _ALL_SECTIONS
-
-
-def check_setting_column(path: Path, column: str) -> None:
-    """Refuse a setting that does not exist or cannot differ by row, even if its cells are empty."""
-    section, _, name = column.partition(".")
-    if section not in SECTIONS:
-        allowed = ", ".join(SECTIONS)
-        raise InputError(path, f"has the column {column!r}, but only settings of {allowed} can differ by row")
-    if column not in COLUMNS:
-        build(Config, {section: {name: None}}, path)  # its message names the likely one
-
-
-def _value(folder: Path, column: str, cell: str) -> Any:
-    """As a config file would give it. Numbers and booleans may stay text."""
-    section, _, name = column.partition(".")
-    if cell.lower() == "null":
-        return None
-    if "items" in schema(Config)["properties"][section]["properties"][name]:
-        return re.findall(r"[^\s,;\[\]]+", cell)
-    if column == "gradients.reference":
-        return os.path.normpath(folder / os.path.expanduser(cell))  # noqa: PTH111 - Path's can raise
-    return cell
-
-
-def read_row_settings(path: Path, line: int, record: dict[str, str]) -> RowSettings:
-    """The checked values of a row's filled cells, which `record` has by column."""
-    given: RowSettings = {}
-    for column in filter(is_setting, record):
-        section, _, name = column.partition(".")
-        given.setdefault(section, {})[name] = _value(path.absolute().parent, column, record[column])
-    if not given:
-        return given
-    try:
-        checked = asdict(build(Config, given, path))
-    except InputError as error:
-        raise InputError(path, f"line {line}: {error.cause}") from None
-    return {section: {name: checked[section][name] for name in values} for section, values in given.items()}
-
-
 @dataclass(frozen=True)
 class ScanRow:
     subject: str
@@ -163,6 +121,48 @@ class ScanRow:
     def name(self) -> str:
         """The scan's, which its runs share."""
         return f"sub-{self.subject}" + (f"_ses-{self.session}" if self.session else "")
+
+
+def _is_setting(column: str) -> bool:
+    section, dot, _ = column.partition(".")
+    return bool(dot) and section in _ALL_SECTIONS
+
+
+def _check_setting_column(path: Path, column: str) -> None:
+    """Refuse a setting that does not exist or cannot differ by row, even if its cells are empty."""
+    section, _, name = column.partition(".")
+    if section not in SECTIONS:
+        allowed = ", ".join(SECTIONS)
+        raise InputError(path, f"has the column {column!r}, but only settings of {allowed} can differ by row")
+    if column not in COLUMNS:
+        build(Config, {section: {name: None}}, path)  # its message names the likely one
+
+
+def _value(folder: Path, column: str, cell: str) -> Any:
+    """As a config file would give it. Numbers and booleans may stay text."""
+    section, _, name = column.partition(".")
+    if cell.lower() == "null":
+        return None
+    if "items" in schema(Config)["properties"][section]["properties"][name]:
+        return re.findall(r"[^\s,;\[\]]+", cell)
+    if column == "gradients.reference":
+        return os.path.normpath(folder / os.path.expanduser(cell))  # noqa: PTH111 - Path's can raise
+    return cell
+
+
+def _read_row_settings(path: Path, line: int, record: dict[str, str]) -> RowSettings:
+    """The checked values of a row's filled cells, which `record` has by column."""
+    given: RowSettings = {}
+    for column in filter(_is_setting, record):
+        section, _, name = column.partition(".")
+        given.setdefault(section, {})[name] = _value(path.absolute().parent, column, record[column])
+    if not given:
+        return given
+    try:
+        checked = asdict(build(Config, given, path))
+    except InputError as error:
+        raise InputError(path, f"line {line}: {error.cause}") from None
+    return {section: {name: checked[section][name] for name in values} for section, values in given.items()}
 
 
 def label(text: str, kind: str) -> str:
@@ -194,8 +194,8 @@ def _check_columns(path: Path, cells: "pd.DataFrame") -> list[str]:
         if not column:
             line = (cells.iloc[:, position] != "").idxmax()
             raise InputError(path, f"line {line} has a cell under no heading; quote a path that holds the separator")
-        if is_setting(column):
-            check_setting_column(path, column)
+        if _is_setting(column):
+            _check_setting_column(path, column)
         elif column not in SCHEMA["properties"]:
             if meant := _meant_column(column, columns):
                 advice = f"did you mean {meant!r}? If it is a column of your own, give it a less similar name"
@@ -206,7 +206,7 @@ def _check_columns(path: Path, cells: "pd.DataFrame") -> list[str]:
     for column in SCHEMA["required"]:
         if column not in columns:
             raise InputError(path, f"lacks the column {column!r}")
-    if own := [column for column in columns if column not in SCHEMA["properties"] and not is_setting(column)]:
+    if own := [column for column in columns if column not in SCHEMA["properties"] and not _is_setting(column)]:
         log.info("%s has columns that msdwi does not use: %s", path.name, ", ".join(own))
     return columns
 
@@ -225,7 +225,7 @@ def _scan_row(path: Path, line: int, cells: dict[str, str]) -> ScanRow:
         raise InputError(path, f"line {line}: the {empty} cell is empty, but this row needs it")
     folder = path.absolute().parent
     files = {column: folder / os.path.expanduser(record[column]) for column in _FILES if column in record}  # noqa: PTH111
-    settings = read_row_settings(path, line, record)
+    settings = _read_row_settings(path, line, record)
     return ScanRow(labels["subject"], labels.get("session"), run=labels.get("run"), settings=settings, **files)
 
 

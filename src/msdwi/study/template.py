@@ -71,7 +71,7 @@ def _tables(rules: dict[str, Any], title: str) -> Iterator[str]:
         yield from _tables(entry, f"### `{name}`\n\n{entry['description']}")
 
 
-def reference_text() -> str:
+def _reference_text() -> str:
     columns = (f"| `{name}` | {entry['description']} |" for name, entry in sheet.SCHEMA["properties"].items())
     introduction = """\
 # Settings
@@ -105,7 +105,7 @@ def generated_files() -> dict[str, str]:
     return {
         "config/config.yaml": config_text(),
         "config/scans.tsv": SHEET,
-        "config/README.md": reference_text(),
+        "config/README.md": _reference_text(),
         "workflow/schemas/config.schema.json": json.dumps(dialect | schema(Config), indent=2, ensure_ascii=False)
         + "\n",
         "workflow/schemas/scans.schema.json": json.dumps(sheet.SCHEMA, indent=2, ensure_ascii=False) + "\n",

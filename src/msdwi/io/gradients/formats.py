@@ -11,17 +11,32 @@ from msdwi.data.shells import B0_THRESHOLD
 from msdwi.errors import InputError
 from msdwi.io.text import COMMENT_MARK, read_text
 
+Format = Literal["FSL", "MRtrix", "b-first", "GE tensor.dat", "Siemens .dvs"]
+MAX_LENGTH = 1e30  # squares of anything below this are finite
+
 _NUMBER = re.compile(r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|nan)", re.I)
 _COMMENT = re.compile(f"({COMMENT_MARK}|%|//).*")
 _PUNCTUATION = str.maketrans(dict.fromkeys("\u2212\u2013", "-") | dict.fromkeys("[]()\"'", ""))
 _GROUPED = re.compile(r"[1-9][0-9]?([.,])[0-9]{3}")
-MAX_LENGTH = 1e30  # squares of anything below this are finite
-
-Format = Literal["FSL", "MRtrix", "b-first", "GE tensor.dat", "Siemens .dvs"]
 _DVS_BLOCK = re.compile(r"\[\s*directions\s*=\s*([0-9]{1,9})\s*\]", re.I)
 _DVS_VECTOR = re.compile(r"vector\s*\[\s*([0-9]{1,9})\s*\]\s*=\s*\((.*)\)", re.I)
 _DVS_OPTIONS = {"coordinatesystem": ("xyz", "prs"), "normalisation": ("none", "unity", "maximum")}
 _COLUMN_NAME = re.compile(r"(?:g|bvecs?|dir)?_?([xyz])|(b)(?:[-_]?val(?:ue)?s?)?")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """One list of directions, as the file has it."""
+
+    format: Format
+    vectors: np.ndarray  # (entry, 3), of any length
+    bvals: np.ndarray | None = None
+    system: str | None = None  # a .dvs block's CoordinateSystem
+
+    @property
+    def is_vendor_block(self) -> bool:
+        """The vectors' lengths give the b-values, and the scan's first b=0 volumes are not listed."""
+        return self.format in ("GE tensor.dat", "Siemens .dvs")
 
 
 @dataclass(frozen=True)
@@ -31,7 +46,7 @@ class Row:
     values: list[float]
 
 
-def content_lines(text: str) -> list[tuple[int, str]]:
+def _content_lines(text: str) -> list[tuple[int, str]]:
     """Numbered lines without their comments; those that hold only separators are dropped."""
     lines = enumerate((_COMMENT.sub("", line).strip() for line in text.split("\n")), 1)
     return [(number, line) for number, line in lines if re.search(r"""[^\s,;|"'\[\]]""", line)]
@@ -54,7 +69,7 @@ def _commas_are_decimal(lines: list[str]) -> bool:
     )
 
 
-def parse_row(path: Path, number: int, line: str, decimal_commas: bool | None = None) -> Row:
+def _parse_row(path: Path, number: int, line: str, decimal_commas: bool | None = None) -> Row:
     if decimal_commas is None:
         decimal_commas = _commas_are_decimal([line])
     if re.search(r'"\s*,\s*"|"\s*,\s*[-0-9]|[0-9]\s*,\s*"', line):  # CSV, which quotes a cell with a decimal comma
@@ -63,28 +78,28 @@ def parse_row(path: Path, number: int, line: str, decimal_commas: bool | None = 
     if re.search(r"\(\s*[0-9]+([.,][0-9]+)?\s*\)", line):
         raise InputError(path, f"line {number} has a number in brackets; write a negative number with a minus sign")
     marks = ";|" if decimal_commas else ",;|"
-    fields = re.split(f"[{marks}]", line.translate(_PUNCTUATION).strip(f"{marks} \t\xa0"))
-    if not all(field.strip() for field in fields):
+    pieces = re.split(f"[{marks}]", line.translate(_PUNCTUATION).strip(f"{marks} \t\xa0"))
+    if not all(piece.strip() for piece in pieces):
         raise InputError(path, f"line {number} has an empty cell")
-    cells = [cell for field in fields for cell in field.split()]
+    cells = [cell for piece in pieces for cell in piece.split()]
     for cell in cells:
         if not _is_number(cell) or abs(float(cell.replace(",", "."))) > MAX_LENGTH:
             raise InputError(path, f"line {number}: {cell[:30]!r} is not a number that a gradient table can hold")
     return Row(number, cells, [float(cell.replace(",", ".")) for cell in cells])
 
 
-def parse_rows(path: Path, text: str) -> tuple[list[str], list[Row]]:
+def _parse_rows(path: Path, text: str) -> tuple[list[str], list[Row]]:
     """The words of the last line above the numbers, which may name the columns, and the rows."""
-    lines = content_lines(text)
+    lines = _content_lines(text)
     start = next((index for index, (_, line) in enumerate(lines) if not _is_heading(line)), None)
     if start is None:
         raise InputError(path, "holds no numbers, so it is not a gradient table")
     names = re.findall(r"[^\s,;|]+", lines[start - 1][1].translate(_PUNCTUATION).lower()) if start else []
     decimal_commas = _commas_are_decimal([line for _, line in lines[start:]])
-    return names, [parse_row(path, number, line, decimal_commas) for number, line in lines[start:]]
+    return names, [_parse_row(path, number, line, decimal_commas) for number, line in lines[start:]]
 
 
-def as_matrix(path: Path, rows: list[Row]) -> tuple[np.ndarray, np.ndarray]:
+def _as_matrix(path: Path, rows: list[Row]) -> tuple[np.ndarray, np.ndarray]:
     """The values, and the cells as written."""
     for row in rows:
         if len(row.cells) != len(rows[0].cells):
@@ -93,7 +108,7 @@ def as_matrix(path: Path, rows: list[Row]) -> tuple[np.ndarray, np.ndarray]:
     return np.array([row.values for row in rows]), np.array([row.cells for row in rows], object)
 
 
-def refuse_grouped_thousands(path: Path, cells: list[str]) -> None:
+def _refuse_grouped_thousands(path: Path, cells: list[str]) -> None:
     """A b-value of 1,000 or 1.000 could be a thousand or one, unless a larger one shows what the mark means."""
     decimal_marks = {mark for cell in cells for mark in ",." if re.match(rf"[0-9]{{3,}}[{mark}]", cell)}
     for cell in cells:
@@ -101,25 +116,10 @@ def refuse_grouped_thousands(path: Path, cells: list[str]) -> None:
             raise InputError(path, f"the b-value {cell} is ambiguous; write it in s/mm² with no thousands separator")
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    """One list of directions, as the file has it."""
-
-    format: Format
-    vectors: np.ndarray  # (entry, 3), of any length
-    bvals: np.ndarray | None = None
-    system: str | None = None  # a .dvs block's CoordinateSystem
-
-    @property
-    def is_vendor_block(self) -> bool:
-        """The vectors' lengths give the b-values, and the scan's first b=0 volumes are not listed."""
-        return self.format in ("GE tensor.dat", "Siemens .dvs")
-
-
 def read_bvals(path: Path) -> np.ndarray:
     """One row, one column, or one row that an editor wrapped."""
-    rows = parse_rows(path, read_text(path))[1]
-    refuse_grouped_thousands(path, [cell for row in rows for cell in row.cells])
+    rows = _parse_rows(path, read_text(path))[1]
+    _refuse_grouped_thousands(path, [cell for row in rows for cell in row.cells])
     bvals = np.array([value for row in rows for value in row.values])
     if len(rows) > 1 and len(rows[0].cells) > 1 and (bvals < 0).any():
         raise InputError(path, "holds directions, not b-values; give it as the bvec file")
@@ -129,10 +129,10 @@ def read_bvals(path: Path) -> np.ndarray:
 def read_tables(path: Path, volumes: int) -> list[Table]:
     """The file's one table, or a vendor file's blocks. `volumes` settles which way a very small table lies."""
     text = read_text(path)
-    lines = content_lines(text)
+    lines = _content_lines(text)
     if any(_DVS_BLOCK.search(line) or _DVS_VECTOR.match(line) for _, line in lines):
         return _siemens_blocks(path, lines)
-    names, rows = parse_rows(path, text)
+    names, rows = _parse_rows(path, text)
     if len(rows[0].cells) == 1 and any(len(row.cells) == 3 for row in rows):
         return _ge_blocks(path, rows)
     return [_plain_table(path, names, rows, volumes)]
@@ -154,7 +154,7 @@ def _lies_in_rows(values: np.ndarray, volumes: int) -> bool:
 
 
 def _plain_table(path: Path, names: list[str], rows: list[Row], volumes: int) -> Table:
-    values, cells = as_matrix(path, rows)
+    values, cells = _as_matrix(path, rows)
     matches = [_COLUMN_NAME.fullmatch(name) for name in names]
     order = "".join(match[1] or match[2] for match in matches if match)
     named = len(order) == len(names) == values.shape[1] and "".join(sorted(order)) in ("xyz", "bxyz")
@@ -171,7 +171,7 @@ def _plain_table(path: Path, names: list[str], rows: list[Row], volumes: int) ->
     vectors = values[:, [order.index(axis) for axis in "xyz"]]
     if "b" not in order:
         return Table("FSL", vectors)
-    refuse_grouped_thousands(path, list(cells[:, order.index("b")]))
+    _refuse_grouped_thousands(path, list(cells[:, order.index("b")]))
     return Table("b-first" if order[0] == "b" and not named else "MRtrix", vectors, values[:, order.index("b")])
 
 
@@ -210,7 +210,7 @@ def _siemens_block(path: Path, size: int, lines: list[tuple[int, str]]) -> Table
         if match := _DVS_VECTOR.fullmatch(line.rstrip(" ;")):
             if int(match[1]) in rows or int(match[1]) >= size:
                 raise InputError(path, f"line {number}: vectors must be numbered 0 to {size - 1}, each once")
-            rows[int(match[1])] = parse_row(path, number, re.sub(r",\s+", " ", match[2]))
+            rows[int(match[1])] = _parse_row(path, number, re.sub(r",\s+", " ", match[2]))
         elif key in _DVS_OPTIONS:
             if value not in _DVS_OPTIONS[key] or options.setdefault(key, value) != value:
                 raise InputError(

@@ -1,6 +1,4 @@
-"""Choosing a scan's gradient table among those at hand, bringing it to world coordinates, and marking the volumes that
-are the b=0 reference or are left out.
-"""
+"""Choosing a scan's gradient table, bringing it to world coordinates, and marking b=0 and unused volumes."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -54,7 +52,7 @@ def _unweighted(source: Path, bvals: np.ndarray, settings: GradientSettings, not
     return unweighted
 
 
-def choose_volumes(
+def _choose_volumes(
     source: Path, bvals: np.ndarray, gradients: np.ndarray, settings: GradientSettings, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of the volumes to keep, and their b-values, on which `is_b0` agrees with the setting.
@@ -179,7 +177,7 @@ def resolve_table(
     bvals = bvals[:volumes]
     vectors = np.where(np.isfinite(vectors).all(axis=1, keepdims=True), vectors, 0)
     gradients = to_world(vectors[:volumes], frame @ reorder)
-    kept, kept_bvals = choose_volumes(origin, bvals, gradients, settings, notes)
+    kept, kept_bvals = _choose_volumes(origin, bvals, gradients, settings, notes)
     if header_table is not None and (bval or bvec):
         used = f"The gradient table in {' and '.join(path.name for path in (bval, bvec) if path)} was used"
         if difference := _disagreement((bvals, gradients), header_table, volumes):

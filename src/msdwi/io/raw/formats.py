@@ -14,6 +14,17 @@ from msdwi.files import first_bytes
 from msdwi.io.bids import is_nifti
 from msdwi.io.layout import beside
 
+Format = Literal["ismrmrd", "twix", "array", "nifti"]
+Container = Literal["ismrmrd", "mrd-stream", "twix", "nifti", "npy", "npz", "mat5", "mat73", "cfl"]
+
+HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+SIDECAR_SUFFIXES = (".yaml", ".yml", ".json")
+# The messages that may open an MRD stream
+CONFIG_NAME = 1
+CONFIG_NAME_BYTES = 1024
+XML_HEADER = 3
+TEXT_MESSAGES = (2, XML_HEADER, 5)  # a 32-bit length, then the text
+
 EXPORT_ADVICE = (
     "which msdwi does not read. Export its k-space as an array (.mat, .npy or .cfl) with a sidecar that names "
     "the axes: see 'GE and Philips scanners' in docs/raw-data.md"
@@ -37,17 +48,6 @@ _BY_SUFFIX = {  # these formats have no mark of their own
 }
 _PHILIPS_INDEXES = {".data": (".list",), ".raw": (".lab", ".sin")}  # bare samples, and the files that describe them
 
-Format = Literal["ismrmrd", "twix", "array", "nifti"]
-Container = Literal["ismrmrd", "mrd-stream", "twix", "nifti", "npy", "npz", "mat5", "mat73", "cfl"]
-
-HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
-SIDECAR_SUFFIXES = (".yaml", ".yml", ".json")
-# The messages that may open an MRD stream
-CONFIG_NAME = 1
-CONFIG_NAME_BYTES = 1024
-XML_HEADER = 3
-TEXT_MESSAGES = (2, XML_HEADER, 5)  # a 32-bit length, then the text
-
 
 def _is_pfile(start: bytes) -> bool:
     """A P-file opens with its header revision, a float32 such as 24.0 or 26.002."""
@@ -56,6 +56,7 @@ def _is_pfile(start: bytes) -> bool:
 
 
 def _cause(path: Path, start: bytes) -> str:
+    """Why a file is of no format that msdwi reads. `start` is its first bytes."""
     suffix = path.suffix.lower()
     indexes = [spelling for index in _PHILIPS_INDEXES.get(suffix, ()) for spelling in (index, index.upper())]
     if any(path.with_suffix(index).is_file() for index in indexes):
@@ -73,19 +74,6 @@ def _cause(path: Path, start: bytes) -> str:
         "is not ISMRMRD, Siemens twix, a MATLAB, NumPy or BART array, or NIfTI. Raw data of other kinds can be "
         "exported as an array: see docs/raw-data.md"
     )
-
-
-def refusal(path: Path, start: bytes) -> InputError:
-    """For a file of no format that msdwi reads. `start` is its first bytes."""
-    return InputError(path, _cause(path, start))
-
-
-def check_hdf5(path: Path, names: list[str]) -> None:
-    """Refuse an HDF5 file that the `names` at its top show to be of another format."""
-    if "DownloadData.xml" in names or {"Acquisition", "Header.xml"} <= set(names):
-        raise InputError(path, f"is a GE ScanArchive, {EXPORT_ADVICE}")
-    if any("yardl" in name for name in names):
-        raise InputError(path, _MRD_2)
 
 
 def is_twix_vb(start: bytes) -> bool:
@@ -120,6 +108,7 @@ def _is_hdf5(path: Path) -> bool:
 
 
 def _check_hdf5(path: Path) -> None:
+    """Refuse an HDF5 file that the names at its top show to be of another format."""
     import h5py
 
     try:
@@ -127,7 +116,10 @@ def _check_hdf5(path: Path) -> None:
             names = list(map(str, file))
     except (OSError, RuntimeError, KeyError, ValueError):
         return  # the ISMRMRD reader says what is wrong, or salvages it
-    check_hdf5(path, names)
+    if "DownloadData.xml" in names or {"Acquisition", "Header.xml"} <= set(names):
+        raise InputError(path, f"is a GE ScanArchive, {EXPORT_ADVICE}")
+    if any("yardl" in name for name in names):
+        raise InputError(path, _MRD_2)
 
 
 def _is_bart_header(path: Path) -> bool:
@@ -157,7 +149,7 @@ def _container(path: Path) -> Container:
         return "cfl"
     if path.suffix == ".cfl":
         raise InputError(path, f"needs BART's {path.with_suffix('.hdr').name} beside it, with a '# Dimensions' line")
-    raise refusal(path, start)
+    raise InputError(path, _cause(path, start))
 
 
 def container(path: Path) -> Container:

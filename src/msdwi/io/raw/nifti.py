@@ -26,7 +26,6 @@ LONGEST_S = {  # no diffusion scan has longer ones, and each is below the shorte
     "RepetitionTime": 100.0,
 }
 LARGEST = LONGEST_S | {"PartialFourier": 1.0, "MagneticFieldStrength": 30.0}
-
 MAX_VALUES = 2_000_000_000  # voxels times volumes
 log = logging.getLogger(__name__)
 

@@ -1,9 +1,4 @@
-"""What every raw format is reduced to: a protocol, an index of readouts, and their samples on request.
-
-What twix files share with the ISMRMRD files that are converted from them.
-
-What to tell the user of a Pulseq scan whose .seq file is not beside it.
-"""
+"""What every raw format is reduced to: a protocol, an index of readouts, and their samples on request."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -39,8 +34,6 @@ LIMITS = {
     "distinct Pulseq blocks": 50_000,
 }
 Noise = tuple[np.ndarray, float]  # lines (readout, coil, sample), and their dwell time in µs; NaN if it is not recorded
-
-SIEMENS_TICK_S = 0.0025  # of a readout's time stamp
 
 
 class Kind(IntEnum):
@@ -83,6 +76,11 @@ def choose_measurement(path: Path, count: int, asked: int | None, default: int) 
 
 def refuse_acquisition(path: Path, what: str) -> InputError:
     return InputError(path, f"holds {what} data; msdwi reconstructs only 2-D Cartesian or EPI scans")
+
+
+def pulseq_advice(path: Path) -> str:
+    """For lines that cannot be sorted, since not every header tells that Pulseq was used."""
+    return f"If this is a Pulseq scan, it needs its sequence beside it as {beside(path, '.seq').name}"
 
 
 @dataclass(frozen=True)
@@ -236,31 +234,3 @@ class RawFile(ABC):
     def map_positions(self) -> np.ndarray | None:
         """The centres (slice, 3) of the slices that have such maps, in LPS mm."""
         return None
-
-
-def flag_flat_top_reference(readouts: np.ndarray, protocol: Protocol, flat_top: int) -> None:
-    """Give a gradient-echo reference the encoding numbered `flat_top`, which has no ramp times.
-
-    Siemens files leave it in the encoding of the ramp-sampled EPI lines. It is known by having no reversed line.
-    """
-    imaging = readouts["kind"] == Kind.IMAGE
-    if not readouts["reverse"][imaging].any():
-        return
-    main = readouts["encoding"][imaging.argmax()]
-    calibration = (readouts["kind"] == Kind.CALIBRATION) & (readouts["encoding"] == main)
-    for reference in (calibration & readouts["band_reference"], calibration & ~readouts["band_reference"]):
-        if protocol.encodings[main].ramp and not readouts["reverse"][reference].any():
-            readouts["encoding"][reference] = flat_top
-
-
-def pulseq_advice(path: Path) -> str:
-    """For lines that cannot be sorted, since not every header tells that Pulseq was used."""
-    return f"If this is a Pulseq scan, it needs its sequence beside it as {beside(path, '.seq').name}"
-
-
-def check_without_sequence(path: Path, readouts: np.ndarray) -> str:
-    """Refuse a Pulseq scan that has no .seq file and no labels. If it has labels, return the warning to give."""
-    needed = f"the .seq file that was played: put it beside the data as {beside(path, '.seq').name}"
-    if not readouts["reverse"].any():
-        raise InputError(path, f"is a Pulseq scan. Its order, polarity and ramps are only in {needed}")
-    return f"This Pulseq scan is read by its labels alone. Its ramp sampling and field of view may need {needed}."

@@ -28,6 +28,8 @@ from msdwi.preprocess.runs import Run, mean_b0
 from msdwi.preprocess.spline import resample
 from msdwi.preprocess.supplied import read_fieldmap
 
+MIN_B0_SIGNAL = 0.7  # of the brightest b=0 volume's. At b=500 a brain has less.
+MAX_MISMATCH = 0.3  # the measured phantom is left with 0.07; noise alone gives 1.4 over the SNR
 MIN_COVERAGE = 0.9  # of the brain
 MIN_DISPLACEMENT = 0.1  # voxels
 LARGE_OFFSET = 1 / 30  # of the width
@@ -38,13 +40,23 @@ MAX_PILED_UP = 0.01  # of the brain
 DETAIL_BLUR = 1 / 20  # of the width: slower variation is mostly shading
 MIN_JACOBIAN_DETAIL = 0.025
 WRONG_SLOPE = 0.15
-
-MIN_B0_SIGNAL = 0.7  # of the brightest b=0 volume's. At b=500 a brain has less.
-MAX_MISMATCH = 0.3  # the measured phantom is left with 0.07; noise alone gives 1.4 over the SNR
 log = logging.getLogger(__name__)
 
 
-def review_sign(field: np.ndarray, image: np.ndarray, run: Run, brain: np.ndarray, notes: Notes) -> None:
+class _Unweighted(NamedTuple):
+    run: Run  # its b=0 volumes alone
+    image: np.ndarray  # (i, j, k): their mean, in the pose of the first
+    brain: np.ndarray  # boolean (i, j, k)
+
+
+class _Estimate(NamedTuple):
+    field: np.ndarray
+    covered: np.ndarray  # boolean (i, j, k): where it was measured and not extrapolated
+    images: list[np.ndarray]  # each encoding before and after, on the first run's grid
+    facts: dict[str, Any]  # for the sidecar
+
+
+def _review_sign(field: np.ndarray, image: np.ndarray, run: Run, brain: np.ndarray, notes: Notes) -> None:
     """Warn if the distorted b=0 `image` is bright where the field stretches it, and so should have dimmed it."""
     grid = run.grid
     shift_mm = run.encoding.shift_mm(run.encoding)
@@ -69,7 +81,9 @@ def review_sign(field: np.ndarray, image: np.ndarray, run: Run, brain: np.ndarra
         )
 
 
-def review_field(field: np.ndarray, covered: np.ndarray, run: Run, brain: np.ndarray, notes: Notes) -> dict[str, float]:
+def _review_field(
+    field: np.ndarray, covered: np.ndarray, run: Run, brain: np.ndarray, notes: Notes
+) -> dict[str, float]:
     """Warn of a field that is not to be trusted, and give the size of the displacement in the brain, in voxels.
 
     The arrays are (i, j, k) on the run's grid. `covered` is where the field was measured.
@@ -93,19 +107,6 @@ def review_field(field: np.ndarray, covered: np.ndarray, run: Run, brain: np.nda
     if (piled_up := np.mean(jacobian[brain] < MIN_JACOBIAN)) > MAX_PILED_UP:
         notes.warn(f"In {piled_up:.0%} of the brain the signal piled up fivefold or more, and its detail is lost.")
     return {"Median": round(float(median), 3), "Percentile99": round(float(high), 3)}
-
-
-class _Unweighted(NamedTuple):
-    run: Run  # its b=0 volumes alone
-    image: np.ndarray  # (i, j, k): their mean, in the pose of the first
-    brain: np.ndarray  # boolean (i, j, k)
-
-
-class _Estimate(NamedTuple):
-    field: np.ndarray
-    covered: np.ndarray  # boolean (i, j, k): where it was measured and not extrapolated
-    images: list[np.ndarray]  # each encoding before and after, on the first run's grid
-    facts: dict[str, Any]  # for the sidecar
 
 
 def _some_volumes(series: Series, chosen: np.ndarray) -> Series:
@@ -178,7 +179,7 @@ def _from_fieldmap(forward: _Unweighted, path: Path, notes: Notes) -> _Estimate:
     field_hz, covered = read_fieldmap(path, forward.image.shape, run.series.affine, notes)
     shift_mm = run.encoding.shift_mm(run.encoding)
     notes.assume("The head was taken to lie in the field map as it does in the first b=0 volume.")
-    review_sign(field_hz, forward.image, run, forward.brain, notes)
+    _review_sign(field_hz, forward.image, run, forward.brain, notes)
     after = Unwarper(run.grid, field_hz).unwarp(forward.image, run.grid, np.eye(4), shift_mm)
     return _Estimate(field_hz, covered, [forward.image, after], {"PhaseEncodings": [run.encoding.describe()]})
 
@@ -193,7 +194,7 @@ def field_stage(paths: ScanPaths, forward: str, backward: str | None, fieldmap: 
         else:
             assert fieldmap is not None
             estimate = _from_fieldmap(first, fieldmap, notes)
-    displacement = review_field(estimate.field, estimate.covered, first.run, first.brain, notes)
+    displacement = _review_field(estimate.field, estimate.covered, first.run, first.brain, notes)
     notes.show(log)
     sidecar = {
         "Description": "Off-resonance on the corrected grid. A positive value displaces signal along the first run's "

@@ -94,6 +94,10 @@ class PairResidual:
     by_pose: np.ndarray  # (parameter, voxel): by the free rigid parameters, then by the logarithm of the gain
 
 
+def _padded(coefficients: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    return np.pad(coefficients, [(0, wanted - had) for had, wanted in zip(coefficients.shape, terms, strict=True)])
+
+
 class PairCost:
     """The unknowns are the coefficients of u, the `free` rigid parameters and the gain.
 
@@ -193,7 +197,3 @@ class PairCost:
         move = linalg.expm(np.tensordot(step[size:-1], rigid_generators()[self.free], 1))
         coefficients = unknowns.coefficients + step[:size].reshape(self.terms)
         return PairUnknowns(coefficients, unknowns.transform @ move, unknowns.gain * float(np.exp(step[-1])))
-
-
-def _padded(coefficients: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    return np.pad(coefficients, [(0, wanted - had) for had, wanted in zip(coefficients.shape, terms, strict=True)])

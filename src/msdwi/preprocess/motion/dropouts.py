@@ -1,13 +1,7 @@
 """Slices that lost signal: found by comparing each with its prediction from the rest of its shell, and replaced by it.
 
-Slices that lost signal, found by comparing each with its prediction from the other volumes.
-
-The test is that of FSL's eddy (Andersson et al., NeuroImage 2016;141:556), on the signal's ratio.
-
-Slices that lost signal, replaced by their prediction from the rest of their shell.
-
-As in FSL's eddy (Andersson et al., NeuroImage 2016;141:556), the prediction is carried to the damaged volume's own
-slices, and the mended volume is then resampled like any other.
+Both steps follow FSL's eddy (Andersson et al., NeuroImage 2016;141:556). The test is on the signal's ratio. The
+prediction is carried to the damaged volume's own slices, and the repaired volume is then resampled like any other.
 """
 
 from collections.abc import Iterator
@@ -34,8 +28,8 @@ MIN_VOLUMES = 3  # with fewer in a shell, there is no telling which one is wrong
 MIN_AREA = 0.1  # of the largest slice's brain
 MATRIX = 48  # slices are averaged down to about this many pixels across
 PASSES = 4
-MIN_RESTORABLE = 0.25  # a slice with less of its signal is mostly noise
 
+MIN_RESTORABLE = 0.25  # a slice with less of its signal is mostly noise
 MIN_OTHER_DIRECTIONS = 6  # fewer do not determine a tensor, and so cannot predict another direction
 MAX_VOXELS = 20_000  # from which the prediction learns the shell's anisotropy and noise
 
@@ -95,7 +89,7 @@ def _search_shell(
 ) -> Dropouts:
     """Predictions are carried to each volume's own slices, since resampling the volume would smear a dropout.
 
-    A dropout spoils the predictions that use it. So the first is the median volume, and each later one uses volumes
+    A dropout corrupts the predictions that use it. So the first is the median volume, and each later one uses volumes
     whose dim slices were replaced by the prediction before.
     """
 
@@ -174,7 +168,7 @@ def find_dropouts(
     return Dropouts(ratio, score)
 
 
-def mend_roughly(data: np.ndarray, ratio: np.ndarray, flagged: np.ndarray) -> None:
+def _repair_roughly(data: np.ndarray, ratio: np.ndarray, flagged: np.ndarray) -> None:
     """Scale up the slices of `data` (i, j, k, volume) that are flagged in (volume, slice), or interpolate lost ones."""
     for volume, index in np.argwhere(flagged):
         sound = np.flatnonzero(~flagged[volume])
@@ -186,17 +180,17 @@ def mend_roughly(data: np.ndarray, ratio: np.ndarray, flagged: np.ndarray) -> No
 
 
 @contextmanager
-def roughly_mended(data: np.ndarray, dropouts: Dropouts) -> Iterator[None]:
-    """`mend_roughly` for the length of the block, since a mended copy would double the memory."""
+def roughly_repaired(data: np.ndarray, dropouts: Dropouts) -> Iterator[None]:
+    """`_repair_roughly` for the length of the block, since a repaired copy would double the memory."""
     acquired = data.T[dropouts.flagged]
-    mend_roughly(data, dropouts.ratio, dropouts.flagged)
+    _repair_roughly(data, dropouts.ratio, dropouts.flagged)
     try:
         yield
     finally:
         data.T[dropouts.flagged] = acquired
 
 
-def _mend_shell(
+def _repair_shell(
     data: np.ndarray,
     members: np.ndarray,
     gradients: np.ndarray,
@@ -219,13 +213,13 @@ def _mend_shell(
     signals = aligned.reshape(len(members), -1)[:, brain[:: len(brain) // MAX_VOXELS + 1]]
     predictor = leave_one_out(gradients[members], band_variances(gradients[members], signals)).astype(np.float32)
 
-    def mend(row: int) -> None:
+    def repair(row: int) -> None:
         volume = members[row]
         predicted = np.tensordot(predictor[row], aligned, 1).T / jacobians[volume]
         predicted = resample(predicted, grid, np.linalg.inv(transforms[volume]))
         data[:, :, flagged[volume], volume] = predicted[:, :, flagged[volume]].clip(0)
 
-    list(pool.map(mend, np.flatnonzero(flagged[members].any(axis=1))))
+    list(pool.map(repair, np.flatnonzero(flagged[members].any(axis=1))))
 
 
 def replace_dropouts(
@@ -243,8 +237,8 @@ def replace_dropouts(
         if predictable and dropouts.flagged[members].any():
             replaced[members] = dropouts.flagged[members]
             damaged.append(members)
-    mend_roughly(series.data, dropouts.ratio, replaced)
+    _repair_roughly(series.data, dropouts.ratio, replaced)
     grid = Grid.of(series.data.shape, series.affine)
     for members in damaged:
-        _mend_shell(series.data, members, gradients, transforms, replaced, grid, mask, pool)
+        _repair_shell(series.data, members, gradients, transforms, replaced, grid, mask, pool)
     return replaced

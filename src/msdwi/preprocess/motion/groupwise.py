@@ -1,24 +1,18 @@
 """Registration of every volume of a shell to its prediction from the others, under priors learnt from the shell.
 
-What the other volumes of a shell say about each one.
-
-In a voxel, the signal over the gradient directions is modelled as a Gaussian process: a free mean, a part that
-varies smoothly with the direction, and noise. If P is its precision matrix, (P s)ᵥ / Pᵥᵥ is volume v less its
-prediction from all the others. P is diagonal in a fixed set of angular components, whatever the voxel's anisotropy.
+The prediction. In a voxel, the signal over the gradient directions is modelled as a Gaussian process: a free mean, a
+part that varies smoothly with the direction, and noise. If P is its precision matrix, (P s)ᵥ / Pᵥᵥ is volume v less
+its prediction from all the others. P is diagonal in a fixed set of angular components, whatever the voxel's anisotropy.
 The idea is that of FSL's eddy (Andersson and Sotiropoulos, NeuroImage 2015;122:166).
 
-What is expected of the nine parameters across a shell, learnt from the shell itself.
+The cost is Σ sᵀ P s over voxels, and each Gauss-Newton step moves all volumes at once. Moving one at a time would
+stall on any misalignment that varies smoothly with the gradient, as eddy currents do, because the prediction shares
+it. The variance of each angular band is estimated patch by patch, so that such a misalignment is judged where tissue
+is isotropic, and anisotropy is not taken for motion.
 
-The finer angular bands hold little but noise, so they measure well how much each parameter varies between volumes.
-A parameter that is seen not to vary is then held still where it is measured badly: along a phantom's axis of symmetry,
-say, or in the smooth band, where anisotropy can pass for motion.
-
-Registration of every volume of a shell to its prediction from the others.
-
-The cost is Σ sᵀ P s over voxels, with P as in `prediction`, and each Gauss-Newton step moves all volumes at once.
-Moving one at a time would stall on any misalignment that varies smoothly with the gradient, as eddy currents do,
-because the prediction shares it. The variance of each angular band is estimated patch by patch, so that such a
-misalignment is judged where tissue is isotropic, and anisotropy is not taken for motion.
+The priors. The finer angular bands hold little but noise, so they measure well how much each of the nine parameters
+varies between volumes. A parameter that is seen not to vary is then held still where it is measured badly: along a
+phantom's axis of symmetry, say, or in the smooth band, where anisotropy can pass for motion.
 """
 
 from collections.abc import Iterator, Sequence
@@ -37,7 +31,7 @@ TREND_ORDER = 2
 BAND_SIZES = (5, 9)  # the spherical harmonics of orders 2 and 4; whatever is finer is mostly noise
 TYPICAL_VARIANCES = (40.0, 1.5, 1.0)  # of the three bands, for a signal summed over a slice; only ratios matter
 
-# Standard deviations. All parameters are in mm here: angles and strains act on a lever.
+# The priors' standard deviations. All parameters are in mm here: angles and strains act on a lever.
 MAX_SPREAD = 0.15  # of the lever
 MIN_SPREAD = 1e-5
 EDDY_OTHER = 0.001  # the most by which a volume's scale and shears depart from being linear in the gradient
@@ -65,7 +59,7 @@ def angular_bands(gradients: np.ndarray, trend: np.ndarray | None = None) -> lis
     return np.split(components, np.minimum(np.cumsum(BAND_SIZES), angular))
 
 
-def b_value_trend(bvals: np.ndarray) -> np.ndarray:
+def _b_value_trend(bvals: np.ndarray) -> np.ndarray:
     """Orthonormal components (component, volume), linear and quadratic in b. A single shell has none."""
     count = min(len(shells(np.r_[0, bvals])), 1 + TREND_ORDER)
     if count < 2:
@@ -95,7 +89,9 @@ def _spread(estimates: np.ndarray, variances: np.ndarray) -> np.ndarray:
     return spread
 
 
-def prior_precision(estimates: np.ndarray, variances: np.ndarray, gradients: np.ndarray, lever_mm: float) -> np.ndarray:
+def _prior_precision(
+    estimates: np.ndarray, variances: np.ndarray, gradients: np.ndarray, lever_mm: float
+) -> np.ndarray:
     """The prior's precision matrix (9 · volume, 9 · volume), in 1/mm².
 
     `estimates` and their `variances` are (angular component, 9), in mm and mm². `gradients` are (volume, 3).
@@ -204,14 +200,14 @@ def _step(evidence: list[_Evidence], pose_mm: np.ndarray, gradients: np.ndarray,
         covariance = np.linalg.inv(curvature + np.eye(9) / (MAX_SPREAD * lever_mm) ** 2)
         estimates.append((band @ pose_mm @ curvature - derivative) @ covariance)
         variances.append(np.tile(np.diag(covariance), (len(band), 1)))
-    prior = prior_precision(np.concatenate(estimates), np.concatenate(variances), gradients, lever_mm)
+    prior = _prior_precision(np.concatenate(estimates), np.concatenate(variances), gradients, lever_mm)
     curvature = prior + sum(np.kron(part.band.T @ part.band, part.curvature) for part in evidence)
     derivative = prior @ pose_mm.ravel() + sum((part.band.T @ part.derivative).ravel() for part in evidence)
     return -linalg.cho_solve(linalg.cho_factor(curvature), derivative).reshape(pose_mm.shape)
 
 
 def _bands(gradients: np.ndarray, bvals: np.ndarray) -> list[_Band]:
-    trend = b_value_trend(bvals)
+    trend = _b_value_trend(bvals)
     angular = [band for band in angular_bands(gradients, trend) if len(band)]
     bands = [_Band(band, index == 0 and len(angular) > 1) for index, band in enumerate(angular)]
     return [*bands, _Band(trend, True)] if len(trend) else bands

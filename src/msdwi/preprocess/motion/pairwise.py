@@ -1,6 +1,4 @@
-"""Registration of two images that differ in contrast and shading, and the places and blurs at which they are compared.
-
-Registration of two images that differ in contrast and shading.
+"""Registration of two images that differ in contrast and shading.
 
 Within a patch a few voxels wide there are seldom more than two tissues, so one image is a linear function of the
 other, whose slope is negative where fluid is bright in one and dark in the other. The cost is the sum over patches of
@@ -23,6 +21,10 @@ FLAT_SIDE = 5  # the same within the slices of a thin slab
 MAX_POINTS = 100_000
 ROUGH_POINTS = 25_000  # at the levels that only bring the images close
 
+SAMPLES_PER_OBSERVATION = 20  # neighbouring samples of a blurred image are not independent
+FLATNESS = 0.02  # of the median patch's variance: much flatter patches count for nothing
+EXPECTED_MOTION = 0.03  # of the width: the prior that holds whatever the images leave open
+
 
 def patches(region: np.ndarray, grid: Grid, blur_mm: float, *, overlap: bool) -> np.ndarray:
     """Positions (patch, point, 3), in mm, of patches within `region` (i, j, k). If there are many, a random subset."""
@@ -39,11 +41,6 @@ def patches(region: np.ndarray, grid: Grid, blur_mm: float, *, overlap: bool) ->
     shuffled = np.random.default_rng(0).permutation(len(corners))
     chosen = np.sort(shuffled[: limit // len(offsets)])
     return grid.positions(corners[chosen, None] + offsets)
-
-
-SAMPLES_PER_OBSERVATION = 20  # neighbouring samples of a blurred image are not independent
-FLATNESS = 0.02  # of the median patch's variance: much flatter patches count for nothing
-EXPECTED_MOTION = 0.03  # of the width: the prior that holds whatever the images leave open
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,4 @@
-"""Each volume's transform from the first b=0 volume, and what it means in the world: rotated gradients, and the table
-of motion.
-"""
+"""Each volume's transform from the first b=0 volume, and what follows from it: rotated gradients and motion tables."""
 
 from concurrent.futures import Executor
 

@@ -1,7 +1,7 @@
 """The geometry of motion and eddy currents.
 
 Positions are in mm along the image's axes, from its centre. A transform is a 4 × 4 matrix that takes a point of the
-reference head to where one volume shows it. The head moves, y = R x + t, and the eddy field then displaces it along
+reference head to where one volume shows it. The head moves, y = R x + t, and eddy currents then displace it along
 the phase-encode axis p, to y + (e · y) p. The nine parameters are t, the rotation vector of R, and e. A uniform eddy
 shift looks exactly like a translation, so it is part of t here.
 """

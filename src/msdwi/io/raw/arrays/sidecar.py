@@ -31,7 +31,6 @@ _AFFINE_ROW = {
     "maxItems": 4,
     "items": {"type": "number", "minimum": -1e6, "maximum": 1e6},
 }
-
 TOWARDS_RAS = {"R": (1, 0, 0), "L": (-1, 0, 0), "A": (0, 1, 0), "P": (0, -1, 0), "S": (0, 0, 1), "I": (0, 0, -1)}
 TIMING = ("echo_spacing_ms", "echo_time_ms", "repetition_time_ms", "field_strength_t", "total_readout_time_s")
 
@@ -83,7 +82,7 @@ class SidecarKeys(ArrayKeys):
     echo_spacing_ms: float | None = setting(None, "Between two echoes of a shot.", **_POSITIVE)
     echo_time_ms: float | None = setting(None, "TE.", **_POSITIVE)
     repetition_time_ms: float | None = setting(None, "TR.", **_POSITIVE)
-    field_strength_t: float | None = setting(None, "B0.", **_POSITIVE)
+    field_strength_t: float | None = setting(None, "The field strength.", **_POSITIVE)
     maps: ExtraKeys = ExtraKeys()
     calibration: ExtraKeys = ExtraKeys()
     noise: ExtraKeys = ExtraKeys()

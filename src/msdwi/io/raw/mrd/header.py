@@ -126,8 +126,8 @@ class Header:
     def scanner_protocol(self) -> Protocol:
         """What holds whatever the sequence was."""
         larmor_hz = self.number(self.root, "experimentalConditions/H1resonanceFrequency_Hz") or 0.0
-        field_t = self.number(self.root, "acquisitionSystemInformation/systemFieldStrength_T")
-        timing: dict[str, float | None] = {"field_strength_t": field_t or round(larmor_hz / PROTON_HZ_PER_T, 2)}
+        strength_t = self.number(self.root, "acquisitionSystemInformation/systemFieldStrength_T")
+        timing: dict[str, float | None] = {"field_strength_t": strength_t or round(larmor_hz / PROTON_HZ_PER_T, 2)}
         return Protocol([], epi=False, timing=timing, siemens=self.siemens)
 
     def protocol(self, imaging: int, dwell_us: float) -> Protocol:

@@ -7,16 +7,8 @@ import numpy as np
 
 from msdwi.errors import InputError
 from msdwi.io.raw.mrd.header import Header
-from msdwi.io.raw.raw_file import (
-    COUNTERS,
-    READOUT,
-    SIEMENS_TICK_S,
-    Kind,
-    Protocol,
-    check_without_sequence,
-    flag_flat_top_reference,
-    refuse_acquisition,
-)
+from msdwi.io.raw.raw_file import COUNTERS, READOUT, Kind, Protocol, refuse_acquisition
+from msdwi.io.raw.siemens import SIEMENS_TICK_S, check_without_sequence, flag_flat_top_reference
 
 # Flags, by their bit numbers counted from 1
 NOISE = 19
@@ -27,7 +19,7 @@ PHASE_CORRECTION = 24
 DUMMY = 27
 AUXILIARY = (23, 26, 28, 29, 30, 31)  # navigation, feedback, surface-coil correction and phase stabilisation
 
-HEAD_FIELDS = {
+HEAD_NAMES = {
     "samples": "number_of_samples",
     "centre_sample": "center_sample",
     "discard_pre": "discard_pre",
@@ -37,7 +29,7 @@ HEAD_FIELDS = {
     "dwell_us": "sample_time_us",
     "position": "position",
 }
-INDEX_FIELDS = {"line": "kspace_encode_step_1", "partition": "kspace_encode_step_2", "slice": "slice"}
+INDEX_NAMES = {"line": "kspace_encode_step_1", "partition": "kspace_encode_step_2", "slice": "slice"}
 
 Trajectory = Callable[[int], np.ndarray]  # a readout's number to its stored k-space positions (sample, dimension)
 
@@ -57,9 +49,9 @@ def to_readouts(head: np.ndarray) -> np.ndarray:
         np.where(flagged(CALIBRATION), Kind.CALIBRATION, Kind.IMAGE),
     )
     out["kind"][head["number_of_samples"] == 0] = Kind.IGNORED  # room that an aborted writer never filled
-    for ours, theirs in HEAD_FIELDS.items():
+    for ours, theirs in HEAD_NAMES.items():
         out[ours] = head[theirs]
-    for ours, theirs in INDEX_FIELDS.items():
+    for ours, theirs in INDEX_NAMES.items():
         out[ours] = head["idx"][theirs]
     for name in COUNTERS:
         out[name] = head["idx"]["user"][:, int(name[-1])] if name.startswith("user") else head["idx"][name]

@@ -54,7 +54,7 @@ def _natural_order(group: h5py.Group) -> str:
     return re.sub(r"\d+", lambda number: number[0].zfill(20), group.name)
 
 
-def find_measurements(path: Path, file: h5py.File) -> list[h5py.Group]:
+def _find_measurements(path: Path, file: h5py.File) -> list[h5py.Group]:
     """In the order of their names."""
     with_header = [group for group in _groups(file["/"]) if isinstance(group.get("xml"), h5py.Dataset)]
     measurements = sorted(filter(_has_acquisitions, with_header), key=_natural_order)
@@ -78,7 +78,7 @@ def _has_image_lines(group: h5py.Group) -> bool:
     return bool((to_readouts(data[probed]["head"])["kind"] == Kind.IMAGE).any())
 
 
-def default_measurement(measurements: list[h5py.Group]) -> int:
+def _default_measurement(measurements: list[h5py.Group]) -> int:
     """The place of the one to read: of those with image lines, the standard's /dataset, or else the last."""
     if len(measurements) == 1:
         return 0
@@ -116,8 +116,8 @@ class MrdFile(RawFile):
         self.truncated = False
         with ExitStack() as stack, self._reading():
             stream = stack.enter_context(_Padded(path))
-            self.groups = find_measurements(path, stack.enter_context(self._open(stream)))
-            self.chosen = choose_measurement(path, len(self.groups), measurement, default_measurement(self.groups))
+            self.groups = _find_measurements(path, stack.enter_context(self._open(stream)))
+            self.chosen = choose_measurement(path, len(self.groups), measurement, _default_measurement(self.groups))
             group = self.groups[self.chosen]
             xml = np.ravel(group["xml"][()])[0]
             self.header = Header(path, xml.encode() if isinstance(xml, str) else bytes(xml))

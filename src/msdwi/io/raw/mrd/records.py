@@ -1,15 +1,11 @@
 """Headers and samples of an ISMRMRD dataset, through h5py or straight from HDF5's global heap.
 
-Readouts in HDF5's global heap, whose layout is part of the HDF5 file format. Nothing here needs h5py.
-
-collection   "GCOL", version and padding (4 bytes), size (8), then objects
-object       number (2), reference count and padding (6), size (8), then the bytes, padded to a multiple of 8
-
-Headers and samples of an ISMRMRD dataset, through h5py or straight from the file.
-
 h5py cannot read a record's header without its samples, and copies the samples several times. On disk, though, a
-record is its header and two references into HDF5's global `heap`. A reference is an element count (4 bytes), a
-collection's address (8) and an object's number (4).
+record is its header and two references into the global heap, whose layout is part of the HDF5 file format:
+
+reference    element count (4 bytes), a collection's address (8), an object's number (4)
+collection   "GCOL", version and padding (4), size (8), then objects
+object       number (2), reference count and padding (6), size (8), then the bytes, padded to a multiple of 8
 """
 
 import os
@@ -25,11 +21,10 @@ import numpy as np
 
 from msdwi.io.raw.blocks import HEADERS_AHEAD, Block, announce
 
+REFERENCE = np.dtype([("count", "<u4"), ("address", "<u8"), ("number", "<u4")])
 COLLECTION = struct.Struct("<4s4xQ")
 OBJECT = struct.Struct("<H6xQ")
 HEADS = np.dtype({"names": ["magic", "number", "size"], "formats": ["S4", "<u2", "<u8"], "offsets": [0, 16, 24]})
-
-REFERENCE = np.dtype([("count", "<u4"), ("address", "<u8"), ("number", "<u4")])
 BLOCK_BYTES = 32 << 20
 
 
@@ -60,7 +55,7 @@ class Records:
         start = 0
         step = 16
         while start < count:
-            block = self.dataset[start : min(start + step, count)]  # reading the header field alone leaks the samples
+            block = self.dataset[start : min(start + step, count)]  # reading the header alone leaks the samples
             floats = np.array([len(samples) for samples in block["data"]])
             yield block["head"].copy(), floats
             start += len(block)

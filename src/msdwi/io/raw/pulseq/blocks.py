@@ -1,7 +1,5 @@
 """A .seq file, read with pypulseq: what each of its blocks does to k-space, and which slices each pulse excites.
 
-A .seq file, read with pypulseq, and what each of its blocks does to k-space.
-
 pypulseq's `calculate_kspace` holds every sample of the scan at once, which for a diffusion scan is tens of gigabytes.
 A sequence repeats few distinct blocks, so each of those is integrated once. Times are in s, and k in cycles/m.
 """
@@ -25,25 +23,8 @@ from msdwi.io.text import read_text
 
 PADDING = 16  # of the spectrum, which then places a band to a small part of its width
 LEAST_SPACING = 1.5  # of the bands, over their width; lobes that lie closer are ripples or sub-slices of one profile
-
 REFOCUSING_DEG = 120  # above this a pulse refocuses, unless the file states its use; fat saturation is 90 to 110
 STEPS = 128  # at least, for the integrals of k over a block: the b-value is then right to 1 part in 10⁴
-
-
-def band_frequencies(rf: Any) -> np.ndarray:
-    """The centres of the bands of a pypulseq pulse, in Hz from its frequency offset. A single band has [0]."""
-    single = np.zeros(1)
-    steps_s = np.diff(rf.t)
-    if len(steps_s) < 16 or np.ptp(steps_s) > 0.01 * steps_s.mean():
-        return single
-    size = min(1 << int(PADDING * len(rf.t)).bit_length(), 1 << 20)
-    spectrum = abs(np.fft.fftshift(np.fft.fft(rf.signal, size)))
-    frequencies = np.fft.fftshift(np.fft.fftfreq(size, steps_s.mean()))
-    lobes = [frequencies[run] for (run,) in ndimage.find_objects(ndimage.label(spectrum > spectrum.max() / 2)[0])]
-    if len(lobes) < 2:
-        return single
-    centres = np.array([lobe.mean() for lobe in lobes])
-    return centres if np.diff(centres).min() > LEAST_SPACING * max(map(np.ptp, lobes)) else single
 
 
 class Pulse(IntEnum):
@@ -95,6 +76,22 @@ def _pulse(rf: Any) -> Pulse:
         return {"excitation": Pulse.EXCITATION, "refocusing": Pulse.REFOCUSING}.get(rf.use, Pulse.NONE)
     flip_deg = 360 * abs(np.trapezoid(rf.signal, rf.t))
     return Pulse.REFOCUSING if flip_deg > REFOCUSING_DEG else Pulse.EXCITATION
+
+
+def band_frequencies(rf: Any) -> np.ndarray:
+    """The centres of the bands of a pypulseq pulse, in Hz from its frequency offset. A single band has [0]."""
+    single = np.zeros(1)
+    steps_s = np.diff(rf.t)
+    if len(steps_s) < 16 or np.ptp(steps_s) > 0.01 * steps_s.mean():
+        return single
+    size = min(1 << int(PADDING * len(rf.t)).bit_length(), 1 << 20)
+    spectrum = abs(np.fft.fftshift(np.fft.fft(rf.signal, size)))
+    frequencies = np.fft.fftshift(np.fft.fftfreq(size, steps_s.mean()))
+    lobes = [frequencies[run] for (run,) in ndimage.find_objects(ndimage.label(spectrum > spectrum.max() / 2)[0])]
+    if len(lobes) < 2:
+        return single
+    centres = np.array([lobe.mean() for lobe in lobes])
+    return centres if np.diff(centres).min() > LEAST_SPACING * max(map(np.ptp, lobes)) else single
 
 
 def _piece(block: Any, start_s: float, stop_s: float, rf: Any) -> tuple[np.ndarray, np.ndarray]:

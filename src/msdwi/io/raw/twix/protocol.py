@@ -11,6 +11,7 @@ from twixtools.twixprot import parse_twix_hdr
 
 from msdwi.data.frames import LPS_AXES, to_world
 from msdwi.errors import InputError
+from msdwi.io.gradients.weighting import LENGTH_TOLERANCE
 from msdwi.io.raw.raw_file import LIMITS, EncodingSpace, Kind, Protocol, Ramp, Space, refuse_acquisition
 
 TRAPEZOID = 2  # values of alRegridMode
@@ -23,10 +24,9 @@ DIFFUSION = "MeasYaps.sDiffusion"
 FREE_MODE = 128  # of ulMode; the built-in tables are not in the protocol
 PHASE_READ_SLICE = 2  # of ulCoordinateSystem; 1 is the magnet's x, y, z
 MAGNET_IN_RAS = {"HFS": (-1, 1, -1), "HFP": (1, -1, -1), "FFS": (1, 1, 1), "FFP": (-1, -1, 1)}  # by patient position
-LENGTH_TOLERANCE = 0.015  # unit vectors rounded to two decimals are within this of 1
 
 
-def as_number(value: Any) -> float:
+def _as_number(value: Any) -> float:
     """Siemens leaves out whatever is zero."""
     return float(value) if isinstance(value, int | float) and abs(value) < 1e12 else 0.0
 
@@ -55,7 +55,7 @@ class Parameters:
         return "".join(map(str, self.entries(name)[:1])).strip()
 
     def number(self, name: str) -> float:
-        return as_number(next(iter(self.entries(name)), None))
+        return _as_number(next(iter(self.entries(name)), None))
 
     def positive(self, name: str) -> float:
         if self.number(name) < 1e-3:
@@ -103,7 +103,7 @@ def _bands(given: Parameters) -> int | None:
     bands = given.number("MeasYaps.sSliceAcceleration.lMultiBandFactor")
     own = given.entries("Meas.alICEProgramPara")
     if "cmrr" in given.text("MeasYaps.tSequenceFileName").lower() and len(own) > CMRR_BANDS:
-        bands = max(bands, as_number(own[CMRR_BANDS]))
+        bands = max(bands, _as_number(own[CMRR_BANDS]))
     return round(bands) if bands > 1 else None
 
 
@@ -141,7 +141,7 @@ def _vectors(given: Parameters) -> np.ndarray:
     vectors = np.zeros((int(np.clip(stated or len(entries), 0, LIMITS["volumes"])), 3))
     for vector, entry in zip(vectors, entries, strict=False):
         if isinstance(entry, dict):
-            vector[:] = [as_number(entry.get(name)) for name in ("dSag", "dCor", "dTra")]
+            vector[:] = [_as_number(entry.get(name)) for name in ("dSag", "dCor", "dTra")]
     return vectors / (np.linalg.norm(vectors, axis=1).max(initial=0) or 1)
 
 
@@ -161,9 +161,9 @@ def _played(given: Parameters, vectors: np.ndarray, volumes: int) -> tuple[np.nd
 
     b=0 is one volume, and any other b-value plays the whole table. Averages may be volumes of their own.
     """
-    weightings = [as_number(entry) for entry in given.entries(f"{DIFFUSION}.alBValue")]
+    weightings = [_as_number(entry) for entry in given.entries(f"{DIFFUSION}.alBValue")]
     weightings = weightings[: int(given.number(f"{DIFFUSION}.lDiffWeightings")) or None] or [0.0]
-    averages = [as_number(entry) for entry in given.entries(f"{DIFFUSION}.alAverages")] + [1.0] * len(weightings)
+    averages = [_as_number(entry) for entry in given.entries(f"{DIFFUSION}.alAverages")] + [1.0] * len(weightings)
     lengths = np.linalg.norm(vectors, axis=1)
     scales = np.where(abs(lengths - 1) <= LENGTH_TOLERANCE, 1, lengths**2)
     blocks = [np.c_[(b * scales).round(1), vectors] if b else np.zeros((1, 4)) for b in weightings]

@@ -1,7 +1,5 @@
 """Siemens twix files, of software versions VB to XA.
 
-Siemens twix files, of software versions VB to XA.
-
 twixtools supplies the protocol parser and the layout of every header. Its own reader keeps a Python object for each
 readout and channel, which a whole-brain scan's memory limit does not allow, so the readouts are indexed here.
 """
@@ -26,29 +24,26 @@ from msdwi.io.raw.raw_file import (
     NOISE_SEARCH,
     READOUT,
     SALVAGE_ADVICE,
-    SIEMENS_TICK_S,
     Kind,
     Noise,
     check_limit,
-    check_without_sequence,
     choose_measurement,
-    flag_flat_top_reference,
     read_noise,
 )
 from msdwi.io.raw.sequential import SequentialFile, gather
+from msdwi.io.raw.siemens import SIEMENS_TICK_S, check_without_sequence, flag_flat_top_reference
 from msdwi.io.raw.twix.protocol import FLAT_TOP, Parameters, free_table, read_protocol, scanner_protocol
 
-COUNTER_FIELDS = {
+COUNTER_NAMES = {
     "line": "Lin", "partition": "Par", "slice": "Sli", "average": "Ave", "contrast": "Eco", "phase": "Phs",
     "repetition": "Rep", "set": "Set", "segment": "Seg",
     "user_0": "Ida", "user_1": "Idb", "user_2": "Idc", "user_3": "Idd", "user_4": "Ide",
 }  # fmt: skip
 AUXILIARY = ("RTFEEDBACK", "HPFEEDBACK", "REFPHASESTABSCAN", "PHASESTABSCAN", "noname60")
-
 MAX_PROTOCOL_BYTES = 64 << 20
 
 
-def mask(*flags: str) -> int:
+def _mask(*flags: str) -> int:
     return sum(1 << mdh_def.mask_dict[flag] for flag in flags)
 
 
@@ -68,7 +63,7 @@ def to_readouts(head: np.ndarray) -> np.ndarray:
     """`head` holds twixtools' scan headers, of VB or of later versions."""
 
     def flagged(*flags: str) -> np.ndarray:
-        return head["EvalInfoMask"] & np.uint64(mask(*flags)) != 0
+        return head["EvalInfoMask"] & np.uint64(_mask(*flags)) != 0
 
     out = np.zeros(len(head), READOUT)
     out["calibrates"] = flagged("PATREFANDIMASCAN")
@@ -85,7 +80,7 @@ def to_readouts(head: np.ndarray) -> np.ndarray:
         np.where((flagged("PATREFSCAN") & ~out["calibrates"]) | out["band_reference"], Kind.CALIBRATION, Kind.IMAGE),
     )
     out["encoding"] = np.where(flagged("SKIP_REGRIDDING"), FLAT_TOP, 0)
-    for ours, theirs in COUNTER_FIELDS.items():
+    for ours, theirs in COUNTER_NAMES.items():
         out[ours] = head["Counter"][theirs]
     out["samples"] = head["SamplesInScan"]
     out["coils"] = head["UsedChannels"]
@@ -136,10 +131,10 @@ class TwixFile(SequentialFile):
 
     def _walk(self, start: int, stop: int) -> Iterator[tuple[int, bytes]]:
         """The offset of each readout's first coil, and its header. Sets `finished` if they end as they should."""
-        fields = self.header.fields or {}
-        lengths = struct.Struct(f"<I{fields['EvalInfoMask'][1] - 4}xQHH")
-        end = mask("ACQEND")
-        physiological = mask("SYNCDATA")
+        members = self.header.fields or {}
+        lengths = struct.Struct(f"<I{members['EvalInfoMask'][1] - 4}xQHH")
+        end = _mask("ACQEND")
+        physiological = _mask("SYNCDATA")
         offset = self._first_readout(start)
         stop = min(stop, self.size)
         self.finished = False
