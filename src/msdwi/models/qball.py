@@ -27,10 +27,30 @@ class QballMaps:
 
 
 def fit_qball(series: Series, mask: np.ndarray, settings: FitSettings, threads: int = 1) -> QballMaps:
-    """Analytical q-ball (Descoteaux et al. 2007) or its constant-solid-angle form (Aganj et al. 2010), on one shell.
+    """Fit analytical q-ball or its constant-solid-angle form to one shell, and find the ODFs' peaks.
 
     A shell's b-values scatter, which would pass for anisotropy. Each sample is first brought to their mean along
     its own exponential decay.
+
+    Parameters
+    ----------
+    series, mask, threads
+        As for `fit_tensor`. The b=0 volumes and those of `qball_shell` are used.
+    settings
+        The shell, the kind of ODF, its harmonic order and smoothing, and the peaks' threshold and separation.
+
+    Returns
+    -------
+    ODFs (i, j, k, coefficient) in MRtrix's basis, their GFA (i, j, k) and their peaks (i, j, k, 9), in world RAS.
+
+    Raises
+    ------
+    InputError
+        If no shell determines the harmonics, or the table lacks the shell that is asked for.
+
+    References
+    ----------
+    Descoteaux et al., Magn Reson Med 2007;58:497. Aganj et al., Magn Reson Med 2010;64:554 (constant solid angle).
     """
     shell = qball_shell(series.bvals, series.gradients, settings)
     with warnings.catch_warnings():  # DIPY's models offer only the basis that DIPY deprecates

@@ -47,7 +47,32 @@ def _weighted_fit(design: np.ndarray, signal: np.ndarray) -> np.ndarray:
 
 
 def fit_tensor(series: Series, mask: np.ndarray, settings: FitSettings | None = None, threads: int = 1) -> TensorMaps:
-    """Fit the b=0 volumes and those of `tensor_shell`. Negative eigenvalues become zero, as in DIPY."""
+    """Fit the diffusion tensor by weighted linear least squares. Negative eigenvalues become zero, as in DIPY.
+
+    Parameters
+    ----------
+    series
+        Images (i, j, k, volume), with b-values in s/mm². The b=0 volumes and those of `tensor_shell` are used.
+    mask
+        Boolean (i, j, k): the voxels to fit. Those with a non-finite sample or no signal are left out.
+    settings
+        Its `tensor_shell` may name one shell.
+    threads
+        How many chunks of voxels are fitted at once.
+
+    Returns
+    -------
+    Maps (i, j, k, ...) in world RAS and mm²/s, zero where nothing was fitted.
+
+    Raises
+    ------
+    InputError
+        If the table cannot determine a tensor, or lacks the shell that is asked for.
+
+    References
+    ----------
+    Basser et al., Biophys J 1994;66:259.
+    """
     shell = tensor_shell(series.bvals, series.gradients, settings or FitSettings())
     design = dti.design_matrix(shell_table(series, shell))
     fa, md, ad, rd = (empty_map(mask) for _ in range(4))

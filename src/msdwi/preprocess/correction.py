@@ -88,8 +88,31 @@ def correct(
 ) -> Corrected:
     """Correct motion, eddy currents, dropouts and, given a field, susceptibility distortion. Join the runs in order.
 
-    `field` and a user's own `mask` are (i, j, k) on the first run's grid, undistorted. The field is in Hz, or in
-    voxels if that run has no readout time. Slices that are replaced are so in the runs' own arrays.
+    Parameters
+    ----------
+    runs
+        Each has a finite series (i, j, k, volume) with a b=0 volume, on its own grid. Slices that are replaced are so
+        in the runs' own arrays.
+    settings
+        `correction` and `replace_dropouts` apply here. The filters do not: they come before.
+    threads
+        How many volumes are worked on at once.
+    field
+        The off-resonance (i, j, k) on the first run's grid, undistorted. It is in Hz, or in voxels if that run has no
+        readout time.
+    mask
+        A user's own brain mask, boolean (i, j, k) on that grid, in place of the automatic one.
+
+    Returns
+    -------
+    The joined series with its gradients, in the pose of the first b=0 volume; its mask; and what was found in each run.
+    Each volume is interpolated once.
+
+    References
+    ----------
+    Andersson and Sotiropoulos, NeuroImage 2015;122:166 (the prediction of a volume from the others).
+    Andersson et al., NeuroImage 2016;141:556 (dropouts).
+    Leemans and Jones, Magn Reson Med 2009;61:1336 (the gradients' rotation).
     """
     method = settings.correction
     unwarper = Unwarper(runs[0].grid, field)

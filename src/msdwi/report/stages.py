@@ -29,7 +29,21 @@ def _remove_outdated(paths: ScanPaths, skipped: Skipped) -> None:
 
 
 def report_stage(paths: ScanPaths, compared: bool, skipped: Skipped = Skipped(), threads: int = 1) -> None:  # noqa: B008 - frozen
-    """Write a scan's HTML report, its overview picture and its row of the quality-control table."""
+    """Write a scan's HTML report, its overview picture and its row of the quality-control table.
+
+    It is the scan's last stage, so it also deletes the unpacked copies of its series.
+
+    Parameters
+    ----------
+    paths
+        The scan's files, which the earlier stages have written.
+    compared
+        Whether the scan has a single-shot scan to be compared with.
+    skipped
+        The fits that its gradient table is too small for. Their maps from an earlier run are deleted.
+    threads
+        How many slices are averaged, or pictures drawn, at once.
+    """
     results = Results(paths, compared, skipped, threads)
     Notes(warnings=skipped.sentences).show(log)
     _remove_outdated(paths, skipped)

@@ -139,7 +139,27 @@ def _explain(error: Any) -> str:
 
 
 def build(section: Any, values: dict[str, Any], source: str | Path) -> Any:
-    """Settings from a user's values, checked against the schema. `source` is named in the error."""
+    """Settings from a user's values, checked against the schema.
+
+    Parameters
+    ----------
+    section
+        A dataclass whose entries are declared with `setting`, such as `Config` or one of its sections.
+    values
+        By name, with a mapping for each inner section. What is left out keeps its default. Numbers and booleans may be
+        text, a choice may be in any case, and NumPy's numbers and arrays are taken as Python's.
+    source
+        The file or argument that the values came from.
+
+    Returns
+    -------
+    An instance of `section`.
+
+    Raises
+    ------
+    InputError
+        For the first unknown name or bad value. It names `source` and the setting, and says what is allowed.
+    """
     from jsonschema import Draft202012Validator
 
     rules = schema(section)

@@ -229,7 +229,26 @@ def sample_bytes(protocol: SimulatedProtocol) -> int:
 
 
 def write_scan(protocol: SimulatedProtocol, path: Path, seed: int = 0) -> Truth:
-    """Write the raw file and, where `Truth.load(path)` finds it, its truth."""
+    """Simulate a scan, and write it as ISMRMRD with its truth where `Truth.load(path)` finds it.
+
+    Parameters
+    ----------
+    protocol
+        The geometry, sequence and effects to simulate.
+    path
+        The HDF5 file to write. K-space is streamed to it, and it appears whole or not at all.
+    seed
+        Sets the motion, eddy currents, phases, corrupted shots, coil coupling and noise. The brain never changes.
+
+    Returns
+    -------
+    The truth, with noise-free images (i, j, k, volume) in which white matter at b=0 and mean shading is 100.
+
+    Raises
+    ------
+    InputError
+        If the disk has no room for the file.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     needed_gb = 1.05 * sample_bytes(protocol) / 1e9
     free_gb = shutil.disk_usage(path.parent).free / 1e9

@@ -140,7 +140,28 @@ def resolve_table(
 ) -> Description:
     """The scan with its table: from the named files, else from those beside `source`, else from its header.
 
-    `bvec` may be in any supported format. `allow_longer` cuts the table of an aborted scan to the volumes it has.
+    Parameters
+    ----------
+    source, scan
+        The input's file, and what was read from it. The scan's affine places the table's frame in the world.
+    header_table
+        The input's own b-values (volume,) in s/mm² and directions (volume, 3) in world RAS, if it has them.
+    bval, bvec
+        The files that the user named, if any. `bvec` may be in any supported format.
+    settings
+        The table's frame and axes, the b=0 threshold, and the volumes to leave out.
+    allow_longer
+        Cut the table of an aborted scan to the volumes that it has.
+
+    Returns
+    -------
+    The scan, with this step's assumptions and warnings added, and for each volume that is kept a b-value in s/mm² and
+    a unit vector in world RAS, or zero.
+
+    Raises
+    ------
+    InputError
+        If a table is needed and missing, cannot be read, does not fit the scan, or has no b=0 volume.
     """
     notes = Notes()
     volumes = scan.volumes

@@ -26,7 +26,26 @@ def _open_readouts(path: Path, kind: Container, settings: ConvertSettings, has_s
 
 
 def open_raw(path: Path, settings: ConvertSettings) -> RawFile:
-    """Each reader imports its own libraries, so only the one that is needed is loaded."""
+    """Open raw data, whose format is recognised by content. Only the reader that is needed is imported.
+
+    Parameters
+    ----------
+    path
+        ISMRMRD (HDF5 or a stream), Siemens twix, or a MATLAB, NumPy or BART array with its sidecar (docs/raw-data.md).
+        A Pulseq .seq file of the same name beside ISMRMRD or twix data is read with them.
+    settings
+        `twix_measurement` chooses among several measurements, and `salvage` admits a truncated file.
+
+    Returns
+    -------
+    The file, open for reading, which the caller must `close`. Its `index` gives a `READOUT` record for each readout and
+    sets its `protocol`. `samples` then gives complex64 (readout, coil, sample).
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is NIfTI, or is of a format that msdwi does not read.
+    """
     match identify(path):
         case "nifti":
             raise InputError(path, "is a NIfTI image, which has no k-space to convert")

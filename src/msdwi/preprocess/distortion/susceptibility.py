@@ -98,7 +98,24 @@ def _share_offset(field_mm: np.ndarray, transform: np.ndarray, start: np.ndarray
 
 
 def fit_pair(forward: Distorted, backward: Distorted, start: np.ndarray) -> PairFit:
-    """Estimate the field. The grids may differ: `start` (4, 4) is T as the headers give it."""
+    """Estimate the field, with the head's move and the gain between the two images.
+
+    Parameters
+    ----------
+    forward, backward
+        b=0 images (i, j, k) with opposite phase encodings, whose grids may differ. Each one's `shift_mm` is its
+        displacement by one unit of the field.
+    start
+        (4, 4): T as the headers give it, in mm along the images' axes from their centres.
+
+    Returns
+    -------
+    The field (i, j, k) on the forward grid, undistorted, with T and the gain. It is in Hz if `shift_mm` is per Hz.
+
+    References
+    ----------
+    Andersson et al., NeuroImage 2003;20:870. Ruthotto et al., Phys Med Biol 2012;57:5715.
+    """
     grid = forward.grid
     own_blur_mm = max(grid.voxel_mm.min(), backward.grid.voxel_mm.min()) / np.sqrt(3)  # that of the coarser spline
     blurs_mm = [blur * grid.width_mm for blur in LEVEL_BLURS if blur * grid.width_mm > 1.3 * own_blur_mm]

@@ -1,1 +1,4 @@
-"""Denoising and Gibbs removal."""
+"""Denoising and Gibbs removal, which are optional and come before any resampling.
+
+The way in is `apply.filter_run`. `mppca.denoise` and `gibbs.unring` do the work, in place on a plain array.
+"""

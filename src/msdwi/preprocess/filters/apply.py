@@ -57,10 +57,30 @@ def filter_run(
     threads: int,
     notes: Notes,
 ) -> None:
-    """Denoise the scan's run `name` and remove its ringing, in place and as far as `settings` ask.
+    """Denoise a run and remove its ringing, in place and as far as `settings` ask.
 
-    `series` and `missing` are from `bridge_samples`. The run has a noise map afterwards only if it was denoised.
-    For the report, each filter leaves one volume as it was before and after.
+    The run has a noise map afterwards only if it was denoised. For the report, each filter leaves one volume as it was
+    before and after.
+
+    Parameters
+    ----------
+    paths, name
+        The scan's files, and the name of this run of it.
+    series, missing
+        From `bridge_samples`: finite float32 (i, j, k, volume), and by volume the samples (i, j, k) that were bridged.
+    sidecar
+        The run's, for its slice axis and its partial Fourier factor.
+    settings
+        `denoise` and `gibbs` turn the two filters on.
+    threads
+        How many patches or volumes are worked on at once.
+    notes
+        Gains the assumptions and warnings.
+
+    References
+    ----------
+    Veraart et al., NeuroImage 2016;142:394 (MP-PCA).
+    Kellner et al., Magn Reson Med 2016;76:1574 (local subvoxel shifts).
     """
     noise_map = replace(paths, name=name).noise_map
     examples = {step: paths.filter_example(name, step) for step in ("denoising", "unringing")}

@@ -57,10 +57,30 @@ def diffusion_directions(series: Series) -> np.ndarray:
 
 
 def register_model(series: Series, region: np.ndarray, phase_axis: int, pool: Executor) -> np.ndarray:
-    """Transforms (volume, 4, 4) of rigid motion and eddy currents, measured within `region` (i, j, k).
+    """Estimate each volume's rigid motion and eddy currents.
 
     Each shell is aligned within itself, and its mean is then anchored to the nearest b-value that is already in place.
     The anchor is rigid. The brain looks larger at b=0, where fluid is bright, and a free scale would believe it.
+
+    Parameters
+    ----------
+    series
+        Finite images (i, j, k, volume), with at least one b=0 volume.
+    region
+        Boolean (i, j, k): where the images are compared.
+    phase_axis
+        0, 1 or 2: the voxel axis along which eddy currents displace the image.
+    pool
+        The threads that share the work.
+
+    Returns
+    -------
+    Transforms (volume, 4, 4), from a point of the first b=0 volume to where each volume shows it. Positions are in mm
+    along the image's axes, from its centre.
+
+    References
+    ----------
+    Andersson and Sotiropoulos, NeuroImage 2015;122:166.
     """
     grid = Grid.of(series.data.shape, series.affine)
     transforms = np.empty((len(series.bvals), 4, 4))
