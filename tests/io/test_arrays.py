@@ -70,7 +70,7 @@ def test_given_maps_follow_the_virtual_coils_and_allow_acceleration(tmp_path, fi
     expected = to_image(stored_kspace(store, 0))
     image = store.optional("maps", 0) * phantom.image(0, 0)
     folded = to_image(np.conj(to_image(image.conj())) * phantom.sampling.any(0)[:, None])
-    assert np.linalg.norm(folded - expected) < 0.01 * np.linalg.norm(expected)
+    assert np.linalg.norm(folded - expected) < 1e-4 * np.linalg.norm(expected)
 
 
 def test_calibration_and_noise_in_the_same_file(tmp_path):
@@ -124,7 +124,7 @@ def test_ramp_times_in_the_sidecar(tmp_path):
         data[0, line.volume, 0, :, line.row - 4] = line.data[:, :: -1 if line.reverse else 1]
     assert error(converted(write_array(tmp_path, phantom, data=data)), phantom) > 0.2
     path = write_array(tmp_path, phantom, data=data, ramp_up_us=100, flat_top_us=200, dwell_us=360 / 64)
-    assert error(converted(path), phantom) < 0.01
+    assert error(converted(path), phantom) < 0.0016
 
 
 def test_orientation_letters_and_quoted_numbers(tmp_path):

@@ -28,7 +28,7 @@ def path(tmp_path):
 @pytest.mark.parametrize("nx", [32, 33])
 def test_ramp_samples_are_regridded_whatever_the_receiver_did_off_centre(path, nx, demodulation):
     phantom = Phantom(nx=nx, ramp=True, demodulation=demodulation)
-    assert error(converted(write_mrd(path, phantom, hidden_oversampling=True)), phantom) < 0.01
+    assert error(converted(write_mrd(path, phantom, hidden_oversampling=True)), phantom) < 0.0016
 
 
 def test_ramp_samples_need_regridding(path):
@@ -42,7 +42,7 @@ def test_ramp_positions_from_a_stored_trajectory(path):
     kx = -np.angle(phantom.encoders[0][17]) / (2 * np.pi)  # the phase of the column at x = 1
     lines = [replace(line, head={"traj": kx, "trajectory_dimensions": 1}) for line in phantom.lines()]
     write_mrd(path, phantom, lines, edit=lambda xml: xml.replace("rampUpTime", "other"))
-    assert error(converted(path), phantom) < 0.01
+    assert error(converted(path), phantom) < 0.0043
 
 
 @pytest.mark.parametrize(("pre", "post"), [(3, 3), (5, 2), (0, 4)])
@@ -168,7 +168,7 @@ def test_the_siemens_converters_files_lie_right_with_or_without_both_flips(path,
     phantom = Phantom(handedness=-1, nx=32, ramp=True, demodulation=1)
     store = converted(as_siemens_to_ismrmrd(path, phantom), flip_read=flips, flip_phase=flips)
     assert np.allclose(store.scan.affine, phantom.affine, atol=1e-3)
-    assert error(store, phantom) < 0.01
+    assert error(store, phantom) < 0.0016
     assert not store.scan.warnings
 
 
@@ -207,7 +207,7 @@ def test_the_scan_is_found_among_groups_and_takes_its_noise_from_another(path, n
     phantom, rng = Phantom(), np.random.default_rng(0)
     lines = [Line(3 * complex_noise((4, 48), rng), "noise") for _ in range(200)]
     store = converted(regrouped(path, {noise: (phantom, lines), scan: (phantom, None)}))
-    assert error(store, phantom) < 0.05
+    assert error(store, phantom) < 0.013
     assert store.noise_std == pytest.approx(3, rel=0.05)
 
 
@@ -336,7 +336,7 @@ def test_a_file_from_ismrmrd_tools(path, options):
     truth = (stored["real"] + 1j * stored["imag"])[..., 24:72].reshape(4, -1)
     images = to_image(stored_kspace(store, 0)).reshape(4, -1)
     whitening = images @ np.linalg.pinv(truth) if "-C" in options else np.eye(4)
-    assert np.linalg.norm(images - whitening @ truth) < 0.01 * np.linalg.norm(truth)
+    assert np.linalg.norm(images - whitening @ truth) < 0.001 * np.linalg.norm(truth)
     assert np.linalg.norm(images) == pytest.approx(np.linalg.norm(truth), rel=0.1)
     assert "no orientation" in store.scan.warnings[0]
     assert store.noise_std == (pytest.approx(1.41e-4, rel=0.15) if "-C" in options else None)

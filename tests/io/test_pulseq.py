@@ -52,7 +52,7 @@ def test_an_unlabelled_multi_shot_diffusion_scan(tmp_path, phantom, options):
     phantom = replace(PHANTOM, **phantom)
     path = scanned(tmp_path, Played(phantom, **options))
     store, description = converted(path), described(path)
-    assert image_error(store, phantom, [1, 0]) < 0.02  # the sequence's z runs against the slice direction
+    assert image_error(store, phantom, [1, 0]) < 4e-4  # the sequence's z runs against the slice direction
     assert store.scan.sampling.sum(1).tolist() == [24 // phantom.shots] * phantom.shots
     assert not description.scan.warnings
 
@@ -129,7 +129,7 @@ def test_a_scan_that_went_through_the_siemens_converter(tmp_path):
         edit=lambda xml: xml.replace(">none<", ">SIEMENS<").replace("<z>1<", "<z>2<"),
     )
     store = converted(path)
-    assert image_error(store, PHANTOM, [1, 0]) < 0.02
+    assert image_error(store, PHANTOM, [1, 0]) < 4e-4
     assert np.allclose(store.scan.affine[:3, :3], PHANTOM.affine[:3, :3], atol=1e-3)
     path.with_suffix(".seq").unlink()
     with pytest.raises(InputError, match="is a Pulseq scan"):

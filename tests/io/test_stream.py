@@ -38,14 +38,14 @@ def test_a_trajectory_between_a_readouts_header_and_its_samples(path):
     kx = -np.angle(phantom.encoders[0][17]) / (2 * np.pi)  # the phase of the column at x = 1
     lines = [replace(line, head={"traj": kx, "trajectory_dimensions": 1}) for line in phantom.lines()]
     write_stream(path, phantom, lines, edit=lambda xml: xml.replace("rampUpTime", "other"))
-    assert error(converted(path), phantom) < 0.01
+    assert error(converted(path), phantom) < 0.0043
 
 
 def test_measurements_joined_in_one_file(path):
     first, rng = Phantom(nx=16), np.random.default_rng(0)
     noise = [Line(3 * complex_noise((4, 48), rng), "noise") for _ in range(200)]
     store = converted(write_stream(path, PHANTOM, earlier=[(first, None), (PHANTOM, noise)]))
-    assert error(store, PHANTOM) < 0.05
+    assert error(store, PHANTOM) < 0.013
     assert store.noise_std == pytest.approx(3, rel=0.05)
     assert error(converted(path, twix_measurement=1), first) < 1e-4
 

@@ -21,7 +21,7 @@ PHANTOM = Phantom(shots=4, handedness=-1, voxel_mm=(2, 2, 3))
 def test_multi_shot_with_ramp_sampling_off_centre(tmp_path):
     phantom = replace(PHANTOM, nx=32, ramp=True, demodulation=1)
     store = converted(write_twix(tmp_path / "scan.dat", phantom))
-    assert error(store, phantom) < 0.01
+    assert error(store, phantom) < 0.0016
     assert np.array_equal(store.scan.sampling, phantom.sampling)
     assert store.scan.echo_time_ms == 61
     assert "Doe" not in str(store.manifest())
@@ -55,7 +55,7 @@ def test_noise_lines_whiten_the_coils(tmp_path, adjustment):
         write_twix(tmp_path / "scan.dat", PHANTOM, lines if adjustment else noise + lines, earlier=earlier)
     )
     truth = PHANTOM.kspace(0) * np.sqrt(np.mean(gains**2))
-    assert np.linalg.norm(stored_lines(store, 0) - truth) < 0.06 * np.linalg.norm(truth)
+    assert np.linalg.norm(stored_lines(store, 0) - truth) < 0.017 * np.linalg.norm(truth)
     assert store.noise_std is None
 
 

@@ -64,14 +64,14 @@ def test_a_slab_is_found_in_a_thicker_scan_either_way_round(multi, single, slice
     found = align(slab, whole).transform
     error = distance_mm(np.linalg.inv(found), np.linalg.inv(TO_MULTI), slab)
     print(f"\n{slices} slices: aligned to within {error:.2f} mm")
-    assert error < 0.5
+    assert error < 0.26
     np.testing.assert_allclose(align(whole, slab).transform @ found, np.eye(4), atol=1e-9)
 
 
 def test_scans_from_different_sessions_need_no_common_origin(multi, single):
     elsewhere, slab = rigid((0, 0, 0), (30, -45, 120)), anatomy(multi)
     found = align(slab, anatomy(replace(single, affine=elsewhere @ single.affine))).transform
-    assert distance_mm(np.linalg.inv(found), elsewhere @ np.linalg.inv(TO_MULTI), slab) < 0.5
+    assert distance_mm(np.linalg.inv(found), elsewhere @ np.linalg.inv(TO_MULTI), slab) < 0.1
 
 
 def test_two_thin_slabs_are_aligned_in_plane(multi):
@@ -86,7 +86,7 @@ def test_turned_harmonics_have_turned_peaks():
     turn = Alignment(rigid((40, -70, 25), (1, 2, 3)), 1.0)
     peaks = find_peaks(turn.turn_harmonics(odf), 0.5, 25)
     expected = find_peaks(odf, 0.5, 25)[:, :3] @ turn.transform[:3, :3].T
-    assert angles_deg(peaks[:, :3], expected).max() < 0.1
+    assert angles_deg(peaks[:, :3], expected).max() < 1e-3
 
 
 def test_the_stage_turns_everything_that_has_a_direction(tmp_path, multi, single):
@@ -97,14 +97,14 @@ def test_the_stage_turns_everything_that_has_a_direction(tmp_path, multi, single
     v1, peaks, odf = (load_map(paths.aligned_map(name))[0][uniform] for name in ("v1", "peaks", "odf"))
     own = load_map(paths.tensor("v1"))[0][uniform]
     turn_left = Rotation.align_vectors(own, v1 * np.sign((v1 * own).sum(axis=1, keepdims=True)))[0]
-    assert np.degrees(turn_left.magnitude()) < 1
-    assert np.median(angles_deg(peaks[:, :3], v1)) < 4
-    assert np.median(angles_deg(peaks[:, :3], find_peaks(odf, 0.5, 25)[:, :3])) < 0.1
+    assert np.degrees(turn_left.magnitude()) < 0.2
+    assert np.median(angles_deg(peaks[:, :3], v1)) < 1.1
+    assert np.median(angles_deg(peaks[:, :3], find_peaks(odf, 0.5, 25)[:, :3])) < 1e-3
 
     aligned, mask = Series.load(paths.aligned), brain_mask(single)
     np.testing.assert_array_equal(aligned.data, single.data)
     voxels = np.rint(apply_affine(np.linalg.inv(aligned.affine) @ multi.affine, np.argwhere(uniform))).astype(int)
-    assert np.median(angles_deg(fit_tensor(aligned, mask).v1[tuple(voxels.T)], v1)) < 0.1
+    assert np.median(angles_deg(fit_tensor(aligned, mask).v1[tuple(voxels.T)], v1)) < 1e-3
 
     table = pd.read_csv(paths.comparison, sep="\t").set_index(["measure", "region"])
     assert table.loc[("angle", "uniform"), "absolute_difference"] == pytest.approx(np.median(angles_deg(v1, own)), 1e-3)

@@ -62,7 +62,7 @@ def test_known_fibres_and_crossings(odf, bundles):
     assert (peaks.any(-1).sum(-1) == bundles).all()
     assert (np.diff(np.linalg.norm(peaks, axis=-1)) <= 1e-7).all()
     for bundle in BUNDLES[:bundles]:
-        assert fibres.angle(peaks, bundle[..., None, :]).min(-1).max() < 2
+        assert fibres.angle(peaks, bundle[..., None, :]).min(-1).max() < 0.95
     values = amplitudes(maps.odf, fibres.spiral(2000))
     np.testing.assert_allclose(4 * np.pi * values.mean(-1), 1, rtol=2e-3)
     np.testing.assert_allclose(maps.gfa, values.std(-1) / np.sqrt((values**2).mean(-1)), rtol=1e-2)

@@ -48,14 +48,14 @@ def test_fsl_files_are_in_the_frame_of_the_bvec_and_load_back_to_world(tmp_path,
     series = phantom(handedness)
     world, fsl = fitted(tmp_path / "a", series), fitted(tmp_path / "b", series, convention="fsl")
     assert fibres.angle(load_image(world.tensor("v1"))[0], FIBRES[0]).max() < 0.01
-    assert fibres.angle(load_image(world.qball("peaks"))[0][..., :3], FIBRES[0]).max() < 3
+    assert fibres.angle(load_image(world.qball("peaks"))[0][..., :3], FIBRES[0]).max() < 0.95
 
     x, y, z = np.loadtxt(beside(fsl.preproc, ".bvec"))
     quadratic = load_image(fsl.tensor("diffusivity"))[0] @ [x * x, 2 * x * y, 2 * x * z, y * y, 2 * y * z, z * z]
     np.testing.assert_allclose(500 * np.exp(-series.bvals * quadratic), series.data, rtol=1e-4)
     v1 = load_image(fsl.tensor("v1"))[0]
     np.testing.assert_allclose(500 * fibres.signal(v1, series.bvals, np.c_[x, y, z]), series.data, rtol=1e-4)
-    assert fibres.angle(load_image(fsl.qball("peaks"))[0][..., :3], v1).max() < 3
+    assert fibres.angle(load_image(fsl.qball("peaks"))[0][..., :3], v1).max() < 0.95
 
     for model, params in {"tensor": TENSOR_MAPS, "qball": QBALL_MAPS}.items():
         for param in params:
@@ -114,7 +114,7 @@ def test_mrtrix_reads_the_harmonics_to_the_same_peaks(tmp_path, handedness, odf)
     paths = fitted(tmp_path, phantom(handedness, 2, [(3000, 60)], noise=0.02), odf=odf)
     angles, ratios = compare_peaks(paths, tmp_path, np.ones(SHAPE, bool))
     assert len(angles) > 1.3 * np.prod(SHAPE)
-    assert angles.max() < 0.1
+    assert angles.max() < 0.02
     assert np.mean(abs(ratios - 1) < 1e-4) > 0.98  # of two summits on one level ridge, the mesh may show only the lower
     assert ratios.min() > 0.995
 
@@ -135,5 +135,5 @@ def test_mrtrix_agrees_on_a_measured_brain(tmp_path, shared_data, name):
     white = mask & (load_image(paths.tensor("fa"))[0] > 0.4)
     directions = fibres.angle(load_image(paths.tensor("v1"))[0], v1)[white]
     angles = compare_peaks(paths, tmp_path, white)[0]
-    assert np.median(directions) < 1
-    assert np.percentile(angles, 99) < 0.1
+    assert np.median(directions) < 0.085
+    assert np.percentile(angles, 99) < 0.014

@@ -117,11 +117,11 @@ def test_a_phantom_is_not_turned_about_its_axis_of_symmetry(length_mm):
     clean = 100 * ((1 - radius) * 15 + 0.5).clip(0, 1)[..., None] * np.exp(-2e-3 * bvals)
     data = np.hypot(clean + rng.normal(0, 1.5, clean.shape), rng.normal(0, 1.5, clean.shape)).astype(np.float32)
     result = corrected(Series(data, np.diag([4.0, 4, 4, 1]), bvals, gradients))
-    assert angles_deg(result.series.gradients, gradients).max() < 1
+    assert angles_deg(result.series.gradients, gradients).max() < 0.08
     assert (
-        np.abs(result.transforms[:, :2, 3]).max() < 0.2
+        np.abs(result.transforms[:, :2, 3]).max() < 0.015
     )  # mm; a slide along a cylinder cannot be seen, and is harmless
-    assert np.abs(result.transforms[:, :3, :3] - np.eye(3)).max() < 0.02
+    assert np.abs(result.transforms[:, :3, :3] - np.eye(3)).max() < 0.0012
     assert result.mask[radius < 0.95].all()
     assert not result.mask[~ndimage.binary_dilation(radius < 1, iterations=2)].any()
 

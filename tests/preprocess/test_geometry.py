@@ -49,7 +49,7 @@ def test_the_prediction_ignores_the_volume_itself_and_keeps_a_constant():
     np.testing.assert_allclose(np.diag(predictor), 0, atol=1e-12)
     np.testing.assert_allclose(predictor.sum(axis=1), 1)
     fibre = np.exp(-1.2 * gradients[:, 0] ** 2)
-    assert np.std(predictor @ fibre - fibre) < 0.5 * np.std(fibre)
+    assert np.std(predictor @ fibre - fibre) < 0.19 * np.std(fibre)
 
 
 @pytest.mark.parametrize("handedness", [1, -1])

@@ -31,7 +31,7 @@ def test_a_simulated_brain_is_found_under_any_shading(shading, chosen):
     _, truth = simulated(bvalue=1000.0, **STILL)
     mask = brain_mask(volumes(shaded(truth.series, truth.mask, shading), chosen))
     assert mask[truth.tissue[..., :2].sum(axis=-1) > 0.5].mean() > 0.98
-    assert (mask & ~truth.mask).sum() < 0.1 * truth.mask.sum()
+    assert (mask & ~truth.mask).sum() < 0.05 * truth.mask.sum()
 
 
 @pytest.mark.parametrize("name", ["sagittal", "b1k_b2k"])
@@ -45,7 +45,7 @@ def test_a_measured_brain_is_kept_under_any_shading(shared_data, name):
         print(f"\n{name}, {shading}: {mask[plain].mean():.3f} kept, {(mask & ~plain).sum() / plain.sum():.3f} added")
         assert mask[plain].mean() > 0.95
         if (name, shading) != ("sagittal", "rim"):  # that makes the neck as bright as the base of the brain
-            assert (mask & ~plain).sum() < 0.05 * plain.sum()
+            assert (mask & ~plain).sum() < 0.015 * plain.sum()
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_a_bright_lesion_leaves_the_mask_as_it_was(offset_mm, radius_mm, gains):
     lesion = healthy & (np.linalg.norm(offsets - [offset_mm, 0, 0], axis=-1) < radius_mm)
     data = series.data.copy()
     data[lesion] *= np.where(series.bvals == 0, *gains)
-    assert (brain_mask(replace(series, data=data)) != healthy).sum() < 0.01 * healthy.sum()
+    assert (brain_mask(replace(series, data=data)) != healthy).sum() < 0.003 * healthy.sum()
 
 
 def test_the_mask_does_not_depend_on_units():

@@ -45,6 +45,6 @@ def test_the_report_follows_what_was_corrected(tmp_path):
         1,
     )
     panels = [ax.images[0].get_array() for ax in corrections.distortion(results).axes[:4]]
-    assert np.abs(panels[2] - panels[3]).sum() < 0.1 * np.abs(panels[0] - panels[1]).sum()
+    assert np.abs(panels[2] - panels[3]).sum() < 0.004 * np.abs(panels[0] - panels[1]).sum()
     acquired, replaced = (ax.images[0].get_array().sum() for ax in corrections.replaced_slices(results).axes)
     assert 0.17 < acquired / replaced < 0.23

@@ -70,7 +70,7 @@ def test_the_polarities_differ_by_a_phase_that_varies_along_y():
     forward_rows = np.arange(60) // 4 % 2 == 0
     forward, _ = fitted_phase(found[0], scan(coils=4)[0][0], forward_rows)
     backward, misfit = fitted_phase(found[0], scan(coils=4)[0][0], ~forward_rows)
-    assert misfit < 0.02
+    assert misfit < 0.0035
     assert np.sqrt(np.mean((forward - backward) ** 2)) == pytest.approx(0.4, rel=0.05)
     assert (forward - backward).std(0).mean() > 0.3
 
@@ -104,7 +104,7 @@ def test_off_resonance_is_the_signal_equation_summed_over_the_truths_field(desce
 def test_the_truth_is_distorted_as_the_scan_is():
     found, truth = scan(off_resonance_hz=200.0, coils=4)
     magnitude = np.linalg.norm(image(found[0]), axis=0)
-    assert error(magnitude, truth.acquired[:, :, 0, 0].T) < 0.02
+    assert error(magnitude, truth.acquired[:, :, 0, 0].T) < 0.012
     assert error(magnitude, truth.still[:, :, 0, 0].T) > 0.15
 
 
@@ -181,7 +181,7 @@ def test_a_moved_shot_shows_the_head_where_the_record_says():
     source = [source_mm.imag * 60 / 210 + 30, source_mm.real * 64 / 210 + 32]
     expected = ndimage.map_coordinates(abs(image(clean)), source, order=5)
     assert (abs(shift_mm), abs(record.detail["turn_deg"])) == pytest.approx((4, 3))
-    assert error(abs(image(found)), expected) < 0.25 * error(abs(image(clean)), expected)
+    assert error(abs(image(found)), expected) < 0.16 * error(abs(image(clean)), expected)
 
 
 def test_a_spike_is_at_the_recorded_sample():

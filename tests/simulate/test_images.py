@@ -93,7 +93,7 @@ def test_fibres_cross_the_cortex_radially(still):
     _, truth = still
     normal = surface_normal(truth)
     cortex = (truth.tissue[..., 0] > 0.8) & (np.linalg.norm(normal, axis=-1) > 0.08)
-    assert np.median(degrees(normal[cortex], truth.fibres[cortex][:, 0])) < 20
+    assert np.median(degrees(normal[cortex], truth.fibres[cortex][:, 0])) < 13
 
 
 def test_fibres_follow_the_surface_within_white_matter(still):
@@ -136,7 +136,7 @@ def test_eddy_currents_displace_along_the_phase_axis_and_keep_the_signal():
         left, disturbed = (
             image - truth.still[..., volume] for image in (pulled_back(truth, volume), truth.acquired[..., volume])
         )
-        assert np.linalg.norm(left) < 0.2 * np.linalg.norm(disturbed)
+        assert np.linalg.norm(left) < 0.1 * np.linalg.norm(disturbed)
 
 
 def test_a_slab_that_misses_the_head_is_empty():

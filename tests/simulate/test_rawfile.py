@@ -123,7 +123,7 @@ def test_each_average_has_its_own_shot_phases(raw):
         return abs(np.vdot(first, second)) / np.linalg.norm(first) / np.linalg.norm(second)
 
     assert likeness(0) > 0.95
-    assert likeness(1) < 0.6
+    assert likeness(1) < 0.15
 
 
 def test_noise_is_correlated_and_the_noise_scan_measures_it(raw):
@@ -215,7 +215,7 @@ def test_sense_unfolds_a_multiband_file_from_its_header_and_its_reference(tmp_pa
         matrix = np.vstack([np.hstack([np.diag(low[x]), shift * high[x]]) for low, high in zip(*maps, strict=True)])
         unfolded.append(np.linalg.lstsq(matrix, collapsed[:, x].ravel())[0].reshape(2, 32).T)
     expected = raw.truth.acquired[:, :, [2, 5], 0]
-    assert np.linalg.norm(abs(np.array(unfolded)) - expected) < 0.05 * np.linalg.norm(expected)
+    assert np.linalg.norm(abs(np.array(unfolded)) - expected) < 0.03 * np.linalg.norm(expected)
 
 
 def test_a_newer_truth_is_refused(tmp_path):
