@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import msdwi
-from msdwi.convert.stage import convert
+from msdwi.convert.converter import convert
 from msdwi.data.acquisition import ky_of
 from msdwi.settings.config import ConvertSettings
 from msdwi.simulate.protocol import PRESETS, SimulatedProtocol

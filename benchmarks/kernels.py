@@ -11,6 +11,7 @@ import numpy as np
 import msdwi
 from benchmarks.common import Case, seven_tesla, table, timed
 from msdwi.data.acquisition import ky_of, patterns_of
+from msdwi.data.kspace import Lines
 from msdwi.numerics import algebra, lanes
 from msdwi.numerics.jit import kernel
 from msdwi.numerics.lanes import LANES, load, store
@@ -18,7 +19,6 @@ from msdwi.recon.encoding import Encoding
 from msdwi.recon.kernels import batch
 from msdwi.recon.kernels.columns import Estimate, least_squares
 from msdwi.recon.kernels.filters import Filters, moments, reweight
-from msdwi.recon.lines import Lines
 from msdwi.recon.problem import Data
 
 

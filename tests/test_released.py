@@ -16,14 +16,14 @@ from support.runs import MSDWI, ROOT, call, stages_run, times
 from support.slices import error, make_slice
 
 import msdwi
-from msdwi.convert.stage import convert
+from msdwi.convert.converter import convert
 from msdwi.convert.store import Store
 from msdwi.data.acquisition import ky_of
+from msdwi.data.results import Preview, SliceResult
 from msdwi.data.scan import Description
-from msdwi.imaging.slices import Preview, SliceResult
-from msdwi.inspection.describe import describe
 from msdwi.io.layout import ScanPaths
 from msdwi.io.raw.arrays.sidecar import SidecarKeys
+from msdwi.pipeline.describe import describe
 from msdwi.study.config import load_config
 from msdwi.study.sheet import read_sheet
 

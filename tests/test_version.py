@@ -20,11 +20,6 @@ import pandas as pd
 from support.slices import make_slice
 
 import msdwi
-from msdwi.convert.stage import convert_stage
-from msdwi.imaging.assemble import assemble_stage
-from msdwi.imaging.calibrate import calibrate_stage
-from msdwi.imaging.reconstruct import reconstruct_stage
-from msdwi.inspection.stage import inspect_stage
 from msdwi.io.layout import ScanPaths, beside
 from msdwi.io.series import Series, load_image
 from msdwi.models.stages import qball_stage, tensor_stage
@@ -34,6 +29,7 @@ from msdwi.recon.methods import METHODS
 from msdwi.settings.config import Config
 from msdwi.simulate.protocol import SimulatedProtocol
 from msdwi.simulate.rawfile import write_scan
+from msdwi.study.stages import assemble_stage, calibrate_stage, convert_stage, inspect_stage, reconstruct_stage
 
 RECORD = Path(__file__).with_name("version.json")
 SAMPLES = 48

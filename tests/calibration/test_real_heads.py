@@ -1,6 +1,4 @@
-"""Calibration from b=0 data that have ghosts or fold over, judged by the weighted images that follow."""
-
-import pickle
+"""SliceCalibration from b=0 data that have ghosts or fold over, judged by the weighted images that follow."""
 
 import numpy as np
 import pytest
@@ -9,7 +7,7 @@ from support.shots import SIZE, Head, X, Y, motion_phases
 from support.slices import dft, error, random_complex, spectrum
 
 import msdwi
-from msdwi.calibration.sources import Calibration, Unweighted, calibrate, with_image_phases
+from msdwi.calibration.sources import SliceCalibration, Unweighted, calibrate_slice, with_image_phases
 from msdwi.data.acquisition import ky_of, patterns_of
 from msdwi.data.calibration import Sensitivities
 
@@ -17,9 +15,9 @@ BREATHING = np.exp(0.5j * np.array([0.5 + X, -1.3 + 2 * Y, 1.3 - 3 * X * Y, -0.5
 TWO_DIMENSIONAL = 1.5 * Y + 3 * X**2
 
 
-def weighted_error(head, keep=lambda maps: maps):
+def weighted_error(head):
     kspace = head.kspace()
-    maps = keep(msdwi.estimate_maps(kspace[0], head.sampling))
+    maps = msdwi.estimate_maps(kspace[0], head.sampling)
     assert maps.shape == kspace.shape[1:]
     return head.error(msdwi.reconstruct(kspace, head.sampling, maps, noise=head.noise).magnitude[1:])
 
@@ -45,7 +43,7 @@ def test_phases_between_the_b0_shots_are_measured_and_removed(floor):
     head = Head()
     head.images[0] *= BREATHING
     spread_rad = np.sqrt(np.average(np.angle(BREATHING).var(0), weights=head.image**2))
-    assert calibrate([unweighted(head, "b=0")], SIZE).shot_rad == pytest.approx(spread_rad, rel=0.1)
+    assert calibrate_slice([unweighted(head, "b=0")], SIZE).shot_rad == pytest.approx(spread_rad, rel=0.1)
     assert weighted_error(head) < 1.15 * floor
 
 
@@ -53,7 +51,6 @@ def test_phases_between_the_b0_shots_are_measured_and_removed(floor):
 def test_a_phase_between_the_polarities_enters_the_operator(polarity_rad, floor):
     head = Head(polarity_rad=polarity_rad)
     assert weighted_error(head) < 1.15 * floor
-    assert weighted_error(head, np.array) > 1.5 * floor  # a copy holds the maps alone
 
 
 def test_shots_that_begin_with_the_other_polarity_are_found(floor):
@@ -68,7 +65,6 @@ def test_shots_that_begin_with_the_other_polarity_are_found(floor):
 def test_a_head_that_folds_over_is_unfolded():
     head = Head(rows=44)
     assert weighted_error(head) < 0.11  # exact maps leave 0.055: these very smooth coils are hard to follow
-    assert weighted_error(head, np.array) > 0.25
 
 
 def test_the_effects_together(floor):
@@ -78,13 +74,8 @@ def test_the_effects_together(floor):
     assert weighted_error(head) < 1.3 * floor
 
 
-def test_maps_remember_what_was_found_through_a_pickle():
-    head = Head(polarity_rad=TWO_DIMENSIONAL)
-    assert weighted_error(head, lambda maps: pickle.loads(pickle.dumps(maps))) == weighted_error(head)
-
-
 def test_the_best_b0_image_is_taken():
-    found = calibrate([unweighted(torn(), "moved"), unweighted(Head(), "still")], SIZE)
+    found = calibrate_slice([unweighted(torn(), "moved"), unweighted(Head(), "still")], SIZE)
     assert found.source == "still"
 
 
@@ -92,7 +83,7 @@ def test_the_best_b0_image_is_taken():
 def test_a_reference_scan_is_taken_only_if_it_is_better(head, source):
     reference = spectrum(head.maps * np.sqrt(head.image)) + random_complex(np.random.default_rng(0), 12, 64, 64) / 100
     reference[:, abs(Y[:, 0]) > 12 / SIZE] = 0
-    assert calibrate([unweighted(head, "b=0")], SIZE, reference.astype(np.complex64)).source == source
+    assert calibrate_slice([unweighted(head, "b=0")], SIZE, reference.astype(np.complex64)).source == source
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -100,7 +91,7 @@ def test_wild_b0_shots_do_not_spoil_a_references_maps(seed):
     head = Head(volumes=1)
     ripples = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(4, SIZE, SIZE)), (0, 7, 7))
     head.images[0] *= motion_phases(np.random.default_rng(seed), 4) * np.exp(0.25j * ripples / ripples.std())
-    given = Calibration(Sensitivities(head.maps.astype(np.complex64)), "reference")
+    given = SliceCalibration(Sensitivities(head.maps.astype(np.complex64)), "reference")
     (found,) = with_image_phases([given], unweighted(head, "b=0"), SIZE)
     assert found.polarity_rad < 0.05
 

@@ -11,11 +11,11 @@ from support.raw_files import converted, described, write_array, write_mrd, writ
 from support.raw_scans import Line, Phantom, complex_noise, error, stored_kspace, stored_lines
 
 from msdwi.convert.epi.ghost import from_data
-from msdwi.convert.stage import convert_stage
 from msdwi.convert.store import Store, kspace_bytes
 from msdwi.errors import InputError
 from msdwi.io.layout import ScanPaths
 from msdwi.settings.config import ConvertSettings
+from msdwi.study.stages import convert_stage
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support.raw_files import ARRAY_AXES, CONTAINERS, converted, described, write_array, write_mrd, write_twix
 from support.raw_scans import Phantom, error, stored_lines
 
-from msdwi.convert.stage import convert
+from msdwi.convert.converter import convert
 from msdwi.settings.config import ConvertSettings
 
 seeded = settings(derandomize=True, max_examples=30, deadline=None, database=None, phases=[Phase.generate])
@@ -82,7 +82,9 @@ def test_array(tmp_path_factory, container, phantom, **layout):
 
 @pytest.mark.parametrize("writer", [write_mrd, write_twix, write_array])
 def test_threads_do_not_change_the_kspace(tmp_path, monkeypatch, writer):
-    monkeypatch.setattr("msdwi.convert.stage.STRETCH_BYTES", 50e3)  # so that there are processes, as for a large scan
+    monkeypatch.setattr(
+        "msdwi.convert.converter.STRETCH_BYTES", 50e3
+    )  # so that there are processes, as for a large scan
     phantom = Phantom(slices=3, volumes=6, handedness=-1, voxel_mm=(2.0, 2.0, 3.0))
     path = writer(tmp_path if writer is write_array else tmp_path / "scan", phantom)
     one, many = (convert(path, tmp_path / f"on-{threads}", ConvertSettings(), threads) for threads in (1, 4))

@@ -11,9 +11,9 @@ from support.raw_files import converted, described, write_mrd, write_stream, wri
 from support.raw_scans import Phantom, error
 
 from msdwi.errors import InputError
-from msdwi.inspection import describe
 from msdwi.io.raw.formats import identify
 from msdwi.io.raw.readers import companions
+from msdwi.pipeline import describe
 from msdwi.recon.reconstruct import MOST_SHOTS
 
 PHANTOM = Phantom(slices=3, volumes=4, handedness=-1, voxel_mm=(2, 2, 3))

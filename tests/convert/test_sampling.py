@@ -8,7 +8,7 @@ from support.raw_files import converted, described, save_arrays, write_array, wr
 from support.raw_pulseq import Played
 from support.raw_scans import Phantom, stored_kspace
 
-from msdwi.inspection import describe
+from msdwi.pipeline import describe
 
 FULL = Phantom(first_row=0, volumes=7, slices=1, handedness=-1, voxel_mm=(2.0, 2.0, 3.0))
 HALF = replace(FULL, step=2)

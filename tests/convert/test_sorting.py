@@ -14,8 +14,8 @@ from support.raw_scans import Phantom, error, stored_kspace
 from msdwi.convert import prescan
 from msdwi.data.acquisition import odd_of
 from msdwi.errors import InputError
-from msdwi.imaging.sidecar import acquisition_facts
 from msdwi.io.series import Series
+from msdwi.pipeline.assemble import acquisition_facts
 
 PHANTOM = Phantom(handedness=-1, voxel_mm=(2, 2, 3))
 

@@ -12,11 +12,11 @@ from support.raw_files import converted, described, save_arrays, write_array, wr
 from support.raw_scans import Phantom, complex_noise, error, stored_kspace, stored_lines
 
 from msdwi.errors import InputError
-from msdwi.inspection.describe import describe
 from msdwi.io.raw.arrays import axes as array_axes
 from msdwi.io.raw.arrays import stored
 from msdwi.io.raw.readers import companions
 from msdwi.numerics.fourier import to_image
+from msdwi.pipeline.describe import describe
 from msdwi.settings.config import ConvertSettings, GradientSettings
 
 PHANTOM = Phantom()

@@ -10,12 +10,12 @@ import pytest
 from support.raw_files import converted, described, write_mrd
 from support.raw_scans import Line, Phantom, complex_noise, error, stored_kspace, stored_lines
 
-from msdwi.convert.stage import convert
+from msdwi.convert.converter import convert
 from msdwi.errors import InputError
-from msdwi.inspection import describe
 from msdwi.io.raw.mrd import records as mrd_records
 from msdwi.io.raw.mrd.reader import MrdFile
 from msdwi.numerics.fourier import to_image
+from msdwi.pipeline import describe
 from msdwi.settings.config import ConvertSettings
 
 

@@ -8,7 +8,7 @@ from support.raw_files import converted, described, write_mrd, write_twix
 from support.raw_pulseq import Played
 from support.raw_scans import Phantom, stored_kspace
 
-from msdwi.convert.stage import convert
+from msdwi.convert.converter import convert
 from msdwi.errors import InputError
 from msdwi.io.raw.readers import companions
 from msdwi.numerics.fourier import to_image

@@ -8,8 +8,8 @@ from support.raw_files import converted, described, ismrmrd, write_stream
 from support.raw_scans import Line, Phantom, complex_noise, error
 
 from msdwi.errors import InputError
-from msdwi.inspection import describe
 from msdwi.io.raw.mrd.stream import MrdStream
+from msdwi.pipeline import describe
 
 PHANTOM = Phantom()
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 from support.raw_files import converted, described, write_twix
 from support.raw_scans import Line, Phantom, complex_noise, error, stored_lines
 
-from msdwi.convert.stage import convert
+from msdwi.convert.converter import convert
 from msdwi.errors import InputError
 from msdwi.io.raw.twix.reader import TwixFile
 from msdwi.numerics.fourier import to_image

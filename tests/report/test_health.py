@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from msdwi.imaging.slices import Preview
+from msdwi.data.results import Preview
 from msdwi.report.charts import leaked_share, worst_images
 
 

@@ -4,9 +4,9 @@ import numpy as np
 from support.slices import dft, interleaved, random_complex
 
 from msdwi.data.acquisition import Pattern, ky_of, patterns_of
+from msdwi.data.kspace import Lines
 from msdwi.numerics import lanes
 from msdwi.recon.encoding import Encoding
-from msdwi.recon.lines import Lines
 from msdwi.recon.problem import Problem
 
 

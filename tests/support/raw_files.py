@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 from support.raw_scans import ADC_US, RAMP_US
 from twixtools import mdh_def
 
-from msdwi.convert.stage import convert
-from msdwi.inspection.describe import describe
+from msdwi.convert.converter import convert
+from msdwi.pipeline.describe import describe
 from msdwi.settings.config import ConvertSettings, GradientSettings
 
 with warnings.catch_warnings():

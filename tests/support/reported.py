@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
+from msdwi.data.results import Preview
 from msdwi.files import write_json, write_text
-from msdwi.imaging.slices import Preview
 from msdwi.io.series import Series
 from msdwi.models.gradient_check import check_stage
 from msdwi.models.requirements import skipped_fits

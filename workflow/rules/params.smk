@@ -13,15 +13,14 @@ def early_checks(wildcards, output):
     scan = source(wildcards)
     fitted_alone = not (scan.runs or scan.part_of)
     checks = {"fit": CONFIG.fit, "mask": scan.mask, "method": CONFIG.reconstruct.method}
-    return options(will_fit=fitted_alone, b0_volumes=PLAN.untabled_limit(scan.name), **checks)
+    return options(will_fit=fitted_alone, most_untabled=PLAN.untabled_limit(scan.name), **checks)
 
 
 def b0_volumes(wildcards):
     try:
-        found = description(wildcards)
+        return description(wildcards).b0_volumes
     except FileNotFoundError:  # a dry run, before the table is known
         return []
-    return found.kept[is_b0(found.bvals)].tolist()
 
 
 def pairing_options(wildcards):

@@ -1,26 +1,19 @@
 """The CAIPI shift of a multiband scan, which files do not settle, from the data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from msdwi.calibration.misfit import Misfit
 from msdwi.data.acquisition import Caipi, Patterns
-from msdwi.data.calibration import Sensitivities
+from msdwi.data.calibration import CaipiSearch, Sensitivities
 from msdwi.numerics.fourier import positions, to_image
 from msdwi.recon.encoding import Encoding
 
 SHIFTS = (2, 3, 4)  # that scanners offer; the number of bands is tried too
 FINALISTS = 3  # the best candidates are judged again, with the shots' and polarities' phases fitted
 CLEAR_RATIO = 1.15  # of the next other shift's misfit to the best one's
-
-
-@dataclass(frozen=True)
-class CaipiSearch:
-    caipi: Caipi
-    misfit: float  # the share of the unweighted data that it leaves unexplained
-    clear: bool  # no other shift fits nearly as well
 
 
 def _candidates(bands: int, shift: int | None, by_line: Sequence[bool]) -> list[Caipi]:

@@ -31,7 +31,7 @@ class Unweighted:
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class SliceCalibration:
     """One slice's sensitivities, and how they came about. Phases are root mean squares over the signal."""
 
     sensitivities: Sensitivities
@@ -64,7 +64,7 @@ def _best_merged(images: Sequence[Unweighted], rows: int) -> tuple[Unweighted, M
     return min(tried, key=lambda pair: pair[1].ghost_level, default=None)
 
 
-def _from_unweighted(image: Unweighted, merged: Merged, rows: int) -> Calibration:
+def _from_unweighted(image: Unweighted, merged: Merged, rows: int) -> SliceCalibration:
     ambiguous = merged.ambiguous
     maps = espirit(merged.kspace)
     # Merging gives a pixel one phase, but what folds onto it has that of its own place. The maps can tell them apart.
@@ -78,10 +78,12 @@ def _from_unweighted(image: Unweighted, merged: Merged, rows: int) -> Calibratio
         merged = Centre(misfit.without_fold_phases(image.lines, phases), image.patterns, rows).merge(phases)
         maps = espirit(merged.kspace)
     sensitivities = _sensitivities(maps, rows, merged.phases.polarity[0], merged.polarity_rad)
-    return Calibration(sensitivities, image.name, merged.ghost_level, merged.shot_rad, merged.polarity_rad, ambiguous)
+    return SliceCalibration(
+        sensitivities, image.name, merged.ghost_level, merged.shot_rad, merged.polarity_rad, ambiguous
+    )
 
 
-def with_image_phases(slices: Sequence[Calibration], image: Unweighted, rows: int) -> list[Calibration]:
+def with_image_phases(slices: Sequence[SliceCalibration], image: Unweighted, rows: int) -> list[SliceCalibration]:
     """For maps from elsewhere: add the smooth phase of an unweighted image, and the phase between its polarities.
 
     The `slices` are those that were excited together.
@@ -106,15 +108,15 @@ def with_image_phases(slices: Sequence[Calibration], image: Unweighted, rows: in
     ]
 
 
-def from_reference(kspace: np.ndarray) -> Calibration:
+def from_reference(kspace: np.ndarray) -> SliceCalibration:
     """From a calibration scan's zero-filled k-space (coil, ky, kx)."""
     ky = np.flatnonzero(kspace.any((0, 2)))
     pattern = Pattern(tuple(ky.tolist()), (False,) * len(ky))
     level = Centre(kspace[:, ky].swapaxes(0, 1), (pattern,), kspace.shape[1]).ghost_level() if len(ky) else 0.0
-    return Calibration(Sensitivities(espirit(kspace)), "reference", level)
+    return SliceCalibration(Sensitivities(espirit(kspace)), "reference", level)
 
 
-def calibrate(images: Sequence[Unweighted], rows: int, reference: np.ndarray | None = None) -> Calibration:
+def calibrate_slice(images: Sequence[Unweighted], rows: int, reference: np.ndarray | None = None) -> SliceCalibration:
     """One slice's sensitivities, from the best of its unweighted `images` and its `reference` scan, if it has one.
 
     The images are preferred, since they are distorted as the weighted ones are, unless they have far more ghost.
@@ -126,5 +128,5 @@ def calibrate(images: Sequence[Unweighted], rows: int, reference: np.ndarray | N
             return with_image_phases([other], best[0] if best else images[0], rows)[0]
     if best is None:  # an empty slice
         _, coils, nx = images[0].lines.shape
-        return Calibration(Sensitivities(np.zeros((coils, rows, nx), np.complex64)), images[0].name)
+        return SliceCalibration(Sensitivities(np.zeros((coils, rows, nx), np.complex64)), images[0].name)
     return _from_unweighted(*best, rows)

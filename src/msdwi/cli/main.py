@@ -92,14 +92,14 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _inspect(given: argparse.Namespace) -> None:
-    from msdwi.inspection.describe import describe
-    from msdwi.inspection.summary import summary
+    from msdwi.cli.summary import summary
     from msdwi.models.requirements import skipped_fits, unmet_settings
+    from msdwi.pipeline.describe import describe
     from msdwi.recon.methods import require_method
     from msdwi.study.config import load_config
 
     config = load_config([given.config] if given.config else [])
-    found = describe(given.input, config.convert, config.gradients, given.bval, given.bvec)
+    found = describe(given.input, config.convert, config.gradients, given.bval, given.bvec, config.acquisition)
     print(summary(found, config.convert))
     if found.scan.acquisition:
         require_method(config.reconstruct.method, found.scan.acquisition.bands, given.input)

@@ -14,9 +14,8 @@ from msdwi.convert.epi.lines import CoilMixing, GroupCorrection, LineReader, Raw
 from msdwi.convert.epi.polarity import find_polarity
 from msdwi.convert.sorting.reference import brightest_image
 from msdwi.convert.sorting.sort import SortedScan
-from msdwi.convert.store import Store, stored_coils
+from msdwi.convert.store import stored_coils
 from msdwi.data.acquisition import Pattern, ky_of, odd_of
-from msdwi.data.calibration import normalised
 from msdwi.data.notes import Notes
 from msdwi.errors import InputError
 from msdwi.io.raw.raw_file import LARGEST_SAMPLE, RawFile
@@ -145,17 +144,6 @@ class Prescan:
         with self._read(self.sorted.echoes[group, self.brightest.lines]) as raw:
             return self.reader.corrected(raw, found).copy()
 
-    def measure(self, group: int, store: Store) -> GroupPrescan:
-        """A slice group's `fit`. It also stores its slices' calibration scans and given maps."""
-        found = self.fit(group)
-        for index in self.scan.acquired.slice_groups[group].tolist():
-            if self.sorted.calibration:
-                np.save(store.path("calibration", index), self._calibration_scan(index, found))
-            if (maps := self.source.maps(index)) is not None:
-                maps = np.tensordot(found.coils.matrix, maps, 1)
-                np.save(store.path("maps", index), normalised(maps).astype(np.complex64))
-        return found
-
     def _pooled_navigators(self, group: int, coils: CoilMixing) -> Ghost | None:
         """The fit to the navigators of all of a slice group's images."""
         product = np.zeros(self.reader.nx, complex)
@@ -182,7 +170,7 @@ class Prescan:
             ghost = under_caipi(ghost, self.scan, unlabelled)
         return ghost, Ghost()
 
-    def _calibration_scan(self, index: int, shared: GroupCorrection) -> np.ndarray:
+    def calibration_scan(self, index: int, shared: GroupCorrection) -> np.ndarray:
         """Zero-filled k-space (coil, ky, kx)."""
         numbers = self.sorted.calibration[index]
         with self._read(numbers) as raw:
@@ -205,16 +193,17 @@ class Prescan:
             "EchoShiftSamples": [round(group.ghost.slope_rad * self.reader.nx / (2 * np.pi), 4) for group in groups],
         }
 
-    def review(self, groups: list[GroupPrescan]) -> None:
-        """Warn of what only the samples can show."""
+    def review(self, groups: list[GroupPrescan]) -> Notes:
+        """What only the samples can show."""
+        notes = Notes()
         energies = np.sum([group.energies for group in groups], axis=0)
         if (kept := energies[: self.coils].sum()) < LEAST_KEPT * energies.sum():
-            self.notes.warn(
+            notes.warn(
                 f"{self.coils} virtual coils keep only {kept / energies.sum():.1%} of the signal's energy; "
                 "raise convert.virtual_coils."
             )
         line_energy = np.sum([group.line_energy for group in groups], axis=0)
-        if not line_energy.any():
+        if not line_energy.any() and len(groups) == len(self.sorted.echoes):
             raise InputError(self.source.path, "holds only zeros")
         numbers = self.middle[self.brightest.lines]
         rows = self.scan.acquired.rows
@@ -222,7 +211,8 @@ class Prescan:
         away = abs(self.sorted.rows[peak] - rows // 2)
         widest_gap = np.diff(np.sort(self.sorted.rows[numbers])).max()
         if away > max(3, rows // 32, widest_gap) and line_energy.max() > 3 * line_energy.min():
-            self.notes.warn(
+            notes.warn(
                 f"The signal peaks at line {self.sorted.readouts['line'][peak]} (counted from 0), {away} rows from the "
                 "stated centre of k-space. If the centre is wrong, set convert.centre_line."
             )
+        return notes

@@ -1,7 +1,5 @@
 """Converted k-space: a folder with a manifest and one NumPy file for each slice group, and the room that it takes.
 
-Converted k-space: a folder with a manifest and one NumPy file for each slice group.
-
 manifest.json           FormatVersion, the `Scan` with its `Acquisition`, the stored coil count and the noise level
 kspace-G.npy            complex64 (line, coil, kx): the echoes of each shot in turn, as the acquisition lists them
 calibration-K.npy       optional, complex64 (coil, ky, kx), zero on rows that the calibration scan left out
@@ -12,13 +10,15 @@ In format version 1, kspace-G.npy is (volume, average, coil, acquired ky, kx).
 """
 
 import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from msdwi.data.acquisition import ky_of
+from msdwi.data.acquisition import Image, ky_of
+from msdwi.data.kspace import Extra, Lines
 from msdwi.data.scan import Scan
 from msdwi.errors import InputError
 from msdwi.files import read_json
@@ -34,6 +34,8 @@ MOST_VIRTUAL_COILS = 32
 
 @dataclass(frozen=True, eq=False)
 class Store:
+    """The `KSpace` in such a folder."""
+
     folder: Path
     scan: Scan  # final: it has the conversion's own warnings, and fewer volumes if the scan was salvaged
     coils: int
@@ -74,8 +76,10 @@ class Store:
         ky = ky_of(self.scan.acquired.usual)  # format version 1
         return np.take(stored.swapaxes(2, 3), ky.argsort().argsort(), axis=2).reshape(self.shape)
 
-    def optional(self, kind: str, index: int) -> np.ndarray | None:
-        """An output slice's `calibration` or `maps`, if the scan has them."""
+    def lines(self, group: int, images: Sequence[Image]) -> Lines:
+        return Lines.of_echoes(self.echoes(group), [image.lines for image in images])
+
+    def optional(self, kind: Extra, index: int) -> np.ndarray | None:
         path = self.path(kind, index)
         return np.load(path) if path.exists() else None
 

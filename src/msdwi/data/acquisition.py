@@ -87,6 +87,14 @@ class Acquisition:
             images.append(Image(volume, average, patterns, slice(start, stop)))
         return images
 
+    def images_of(self, volumes: Sequence[int]) -> list[Image]:
+        return [image for image in self.images if image.volume in volumes]
+
+    def place_of(self, index: int) -> tuple[int, int]:
+        """The group and the band of an output slice."""
+        group, band = np.argwhere(self.slice_groups == index)[0].tolist()
+        return group, band
+
     @property
     def lines(self) -> int:
         """The number of echoes of one slice group."""

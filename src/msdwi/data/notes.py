@@ -1,11 +1,13 @@
 """What the user is told: notes about a scan, and progress lines for long steps."""
 
 import logging
+import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
-from typing import TypeVar
+from itertools import compress
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 INTERVAL_S = 15.0
@@ -32,23 +34,45 @@ class Notes:
         warnings = dict.fromkeys([*self.warnings, *later.warnings])
         return Notes(list(assumptions), list(warnings))
 
-    def show(self, log: logging.Logger) -> None:
+    def without(self, known: "Notes") -> "Notes":
+        assumptions = [sentence for sentence in self.assumptions if sentence not in known.assumptions]
+        return Notes(assumptions, [sentence for sentence in self.warnings if sentence not in known.warnings])
+
+    def show(self, log: logging.Logger = log) -> None:
         for assumption in self.assumptions:
-            log.info("%s", assumption)
+            _tell(assumption)
         for warning in self.warnings:
             log.warning("%s", warning)
 
     def sidecar(self) -> dict[str, list[str]]:
         return {"Warnings": self.warnings, "Assumptions": self.assumptions}
 
+    @classmethod
+    def of_sidecar(cls, sidecar: dict[str, Any]) -> "Notes":
+        return cls(sidecar["Assumptions"], sidecar["Warnings"])
+
+
+def _tell(line: str) -> None:
+    """Python shows warnings by itself where no logging is set up, as in a notebook. This does so for the rest."""
+    if log.hasHandlers():
+        log.info("%s", line)
+    else:
+        print(line, file=sys.stderr)
+
+
+def named_slices(slices: Sequence[int], flagged: Iterable[bool]) -> str:
+    """Those of the `slices` that are `flagged`, in words."""
+    named = [str(index) for index in compress(slices, flagged)]
+    return f"slice{'s' * (len(named) > 1)} " + ", ".join(named[:12]) + " and others" * (len(named) > 12)
+
 
 def track(items: Iterable[Item], label: str, total: int) -> Iterator[Item]:
-    """Yield `items`, logging the share done and the time left every `INTERVAL_S` seconds."""
+    """Yield `items`, telling the share done and the time left every `INTERVAL_S` seconds."""
     start = shown = time.monotonic()
     for done, item in enumerate(items, 1):
         yield item
         now = time.monotonic()
         if now - shown >= INTERVAL_S and done < total:
             left = timedelta(seconds=round((now - start) * (total - done) / done))
-            log.info("%s: %d%% done, %s left", label, 100 * done // total, left)
+            _tell(f"{label}: {100 * done // total}% done, {left} left")
             shown = now

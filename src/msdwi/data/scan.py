@@ -8,6 +8,7 @@ import numpy as np
 
 from msdwi.data.acquisition import Acquisition
 from msdwi.data.notes import Notes
+from msdwi.data.shells import is_b0
 from msdwi.files import read_json, write_json
 
 FORMAT_VERSION = 2
@@ -119,6 +120,11 @@ class Description:
     def kept(self) -> np.ndarray:
         """For each row of the table, the number of its volume in the input."""
         return np.delete(np.arange(len(self.bvals) + len(self.left_out)), list(self.left_out))
+
+    @property
+    def b0_volumes(self) -> list[int]:
+        """The numbers of the input's unweighted volumes."""
+        return list(self.kept[is_b0(self.bvals)].tolist())
 
     def completed(self, sidecar: dict[str, Any], notes: Notes) -> dict[str, Any]:
         """The sidecar that the input gives, with what it lacks taken from the config's `acquisition` section."""

@@ -13,11 +13,11 @@ import pandas as pd
 from msdwi.convert.store import Store
 from msdwi.data.acquisition import Image
 from msdwi.data.frames import fsl_axes, to_world, voxel_axes
+from msdwi.data.kspace import KSpace
+from msdwi.data.results import Arrays
 from msdwi.data.scan import Description
 from msdwi.data.shells import is_b0
 from msdwi.errors import InputError
-from msdwi.imaging.reconstruct import SliceGroup
-from msdwi.imaging.slices import Arrays
 from msdwi.io.layout import ScanPaths, beside
 from msdwi.io.series import Series, load_image
 from msdwi.models.outputs import load_map
@@ -29,6 +29,7 @@ from msdwi.preprocess.spline import resample
 from msdwi.report.views import View
 from msdwi.settings.config import FitSettings, ReconstructSettings
 from msdwi.simulate.truth import IMAGES, Truth, truth_file
+from msdwi.study.stages import load_group
 
 log = logging.getLogger(__name__)
 
@@ -47,11 +48,11 @@ class Solved(Arrays):
 def solve_stage(paths: ScanPaths, index: int, volumes: list[int], settings: ReconstructSettings, output: Path) -> None:
     """Reconstruct some volumes of one slice, for the figures."""
     description = Description.load(paths.description)
-    number, band = np.argwhere(description.scan.acquired.slice_groups == index)[0]
-    group = SliceGroup(paths, number)
+    number, band = description.scan.acquired.place_of(index)
+    group = load_group(paths, number)
     acquired = description.kept[volumes].tolist()
     weighted = description.kept[~is_b0(description.bvals)]
-    shown = [image for image in group.images_of(acquired) if image.volume in weighted][:1]
+    shown = [image for image in group.acquisition.images_of(acquired) if image.volume in weighted][:1]
     shots = [np.zeros((0, 1, 1), np.complex64)]
 
     def keep_shots(image: Image, found: np.ndarray) -> None:
@@ -86,9 +87,9 @@ def align_in_plane(images: np.ndarray, slices: list[int], grid: Grid, transforms
     return aligned
 
 
-def truth_gain(store: Store, truth: Truth) -> float:
+def truth_gain(kspace: KSpace, truth: Truth) -> float:
     """From the truth's units to the reconstruction's, which whitening has scaled with the noise."""
-    return store.noise_std / truth.noise_std if store.noise_std else 1.0
+    return kspace.noise_std / truth.noise_std if kspace.noise_std else 1.0
 
 
 @dataclass(frozen=True, eq=False)

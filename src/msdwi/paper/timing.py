@@ -17,12 +17,12 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from msdwi.files import read_json, write_json, write_text
-from msdwi.imaging.reconstruct import SliceGroup
 from msdwi.io.layout import ScanPaths
 from msdwi.numerics.fourier import centre
 from msdwi.paper.contents import LABELS, MUSES
 from msdwi.paper.measures import image_error
 from msdwi.paper.slice_results import truth_gain
+from msdwi.pipeline.slices import SliceGroup
 from msdwi.recon.baselines import svs
 from msdwi.recon.baselines.muse import muse, muse_tv
 from msdwi.recon.bias import shrinkage_gain
@@ -31,6 +31,7 @@ from msdwi.recon.solver import lifted, mussels
 from msdwi.recon.solver.per_image import each_image
 from msdwi.settings.config import Method, ReconstructSettings
 from msdwi.simulate.truth import Truth
+from msdwi.study.stages import load_group
 
 FORMAT_VERSION = 2  # 1 had times at each method's default iterations
 DISTANCE = 0.01  # root mean square in the brain, over the converged image's
@@ -104,7 +105,7 @@ class TimedSlice:
         power = (abs(shots) ** 2).sum(0, keepdims=True)
         gain = shrinkage_gain(power, solution.shrinkage, solution.explained.sum())
         magnitude = self.group.noise * (gain * np.sqrt(power / len(shots)))[0]
-        expected = self.truth.acquired[:, :, 0, 1] * truth_gain(self.group.store, self.truth)
+        expected = self.truth.acquired[:, :, 0, 1] * truth_gain(self.group.kspace, self.truth)
         return image_error(self._in_view(magnitude), expected, self.truth.mask[:, :, 0])
 
     def steps(self, iterates: Callable[..., Iterator[np.ndarray]], settings: ReconstructSettings) -> Iterator[Reached]:
@@ -180,7 +181,7 @@ def _muse(solver: Solver, problem: Problem, iterations: int) -> Solution:
 
 def time_stage(paths: ScanPaths, source: Path, output: Path) -> None:
     """Time every method on a simulated slice's weighted images."""
-    timed = TimedSlice(SliceGroup(paths, 0), Truth.load(source))
+    timed = TimedSlice(load_group(paths, 0), Truth.load(source))
     batched = {
         "irls": partial(_fast, "irls"),
         "irls-cs": partial(_fast, "irls-cs"),

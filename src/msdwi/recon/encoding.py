@@ -152,3 +152,14 @@ class Encoding:
             hybrid[:, echoes] = waves[echoes] @ (self.maps * (factor * image))
         x = np.arange(self.shape[1])
         return (hybrid @ inverse_dft(x, x, len(x)).conj()).swapaxes(0, 1)  # importing an FFT would cost a job more
+
+    def adjoint(self, shot: int, echoes: np.ndarray) -> np.ndarray:
+        """Aᴴ on one shot's echoes (echo, coil, kx). Returns its image (row, x)."""
+        waves = self.waves(shot)
+        x = np.arange(self.shape[1])
+        hybrid = echoes.swapaxes(0, 1) @ inverse_dft(x, x, len(x))
+        image = np.zeros(self.shape, np.complex64)
+        for numbers, factor in zip(self.echo_classes(shot), self.polarity_factors, strict=True):
+            coil_images = waves[numbers].conj().T @ hybrid[:, numbers]
+            image += factor.conj() * (self.maps.conj() * coil_images).sum(0)
+        return image

@@ -1,14 +1,17 @@
 """Warnings that an image may be wrong. The limits come from `make benchmark PARTS=health`."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from msdwi.data.acquisition import Acquisition
+from msdwi.data.notes import named_slices
+from msdwi.data.results import SPIKE
 
 HIGH_RESIDUAL = 2.0  # times the noise
 MISMATCH_LIMIT = 0.06
 MISMATCH_NOISE = 0.3  # over the SNR, added to that limit
-GHOST_LIMIT = 0.1
-CAIPI_MISFIT_LIMIT = 0.2
+MANY_CORRUPTED = 0.1  # of the images
 TRUSTED_COILS = {  # by bands, then by shots × acceleration: the fewest coils. From `make benchmark PARTS=trust`
     1: {1: 1, 2: 2, 3: 4, 4: 4, 5: 16, 6: 16},
     2: {1: 4, 2: 4, 3: 16, 4: 16},
@@ -27,15 +30,6 @@ def doubtful(residual: np.ndarray, converged: np.ndarray, snr: np.ndarray, misma
     return np.asarray(flagged | (flagged.mean(1, keepdims=True) > 0.5))
 
 
-def _slices(flagged: np.ndarray) -> str:
-    slices = np.flatnonzero(flagged).tolist()
-    return f"slice{'s' * (len(slices) > 1)} " + ", ".join(map(str, slices[:12])) + " and others" * (len(slices) > 12)
-
-
-def _where(flagged: np.ndarray) -> str:
-    return f"{flagged.sum()} of {flagged.size} images" + f", in {_slices(np.any(flagged, axis=1))}" * (len(flagged) > 1)
-
-
 def sampling_warnings(acquisition: Acquisition, coils: int) -> list[str]:
     folds = acquisition.undersampling
     bands = acquisition.bands
@@ -49,53 +43,45 @@ def sampling_warnings(acquisition: Acquisition, coils: int) -> list[str]:
     ]
 
 
-def map_warnings(ghost_level: np.ndarray, ambiguous: np.ndarray) -> list[str]:
-    """Both are (slice,), as in `Calibration`."""
+def shot_warnings(shots: np.ndarray, images: int) -> list[str]:
+    """`shots` are the records of the corrupted shots of so many `images`."""
     warnings = []
-    if (ghosted := ghost_level > GHOST_LIMIT).any():
+    spiked = shots["fault"] == SPIKE
+    if spiked.any():
         warnings.append(
-            f"The coil maps of {_slices(ghosted)} come from data with ghosts of up to {ghost_level.max():.0%}, so all "
-            "their images may be wrong. The likely causes are motion between the b=0 shots, a wrong number of shots, "
-            "and a multiband scan that is not marked as one. Check convert.shots and convert.bands; else the scan "
-            "needs another b=0 volume or a reference scan."
+            f"Spikes were repaired in {spiked.sum()} of the shots, as the table of shots lists. They come from loose "
+            "metal or a faulty cable: tell whoever services the scanner."
         )
-    if (shifted := ambiguous & ~ghosted).any():
+    if (corrupted := len(np.unique(shots[~spiked][["slice", "volume"]]))) > max(MANY_CORRUPTED * images, 2):
         warnings.append(
-            f"The b=0 shots of {_slices(shifted)} differ so much in phase that the image cannot be told from its "
-            "ghosts. The head was taken to lie in the middle of the field of view: check that it does."
+            f"In {corrupted} of {images} images a shot lost signal or moved, as the table of shots lists. That was "
+            "allowed for, but these images are noisier. The head moved much, or the table vibrated: consider repeating "
+            "the scan."
         )
     return warnings
 
 
-def caipi_warnings(misfit: float, clear: bool) -> list[str]:
-    """As in `CaipiSearch`."""
-    if clear and misfit < CAIPI_MISFIT_LIMIT:
-        return []
-    cause = (
-        "another shift fits about as well, or better"
-        if misfit < CAIPI_MISFIT_LIMIT
-        else f"it leaves {misfit:.0%} unexplained"
-    )
-    return [
-        f"The CAIPI shift is in doubt: on the b=0 data {cause}. Slices may hold parts of each other. Check "
-        "convert.caipi_shift and the number of bands, and that the head did not move after the reference scan."
-    ]
+def image_warnings(
+    residual: np.ndarray, converged: np.ndarray, snr: np.ndarray, mismatch: np.ndarray, slices: Sequence[int]
+) -> list[str]:
+    """The measures are (slice, volume), of those `slices`."""
 
+    def where(flagged: np.ndarray) -> str:
+        place = f", in {named_slices(slices, np.any(flagged, axis=1).tolist())}" * (len(flagged) > 1)
+        return f"{flagged.sum()} of {flagged.size} images{place}"
 
-def image_warnings(residual: np.ndarray, converged: np.ndarray, snr: np.ndarray, mismatch: np.ndarray) -> list[str]:
-    """All are (slice, volume)."""
     warnings = []
     if (unlike := mismatch > mismatch_limit(snr)).any():
         warnings.append(
-            f"The shots differ in magnitude (by up to {mismatch[unlike].max():.0%}) for {_where(unlike)}, so these are "
+            f"The shots differ in magnitude (by up to {mismatch[unlike].max():.0%}) for {where(unlike)}, so these are "
             "likely to have ghosts or blurring. If it is whole slices, suspect the coil maps or too many shots for the "
             "coils; if it is single volumes, the head moved between shots. Look at them, and drop those volumes."
         )
     if not converged.all():
-        warnings.append(f"The reconstruction did not converge for {_where(~converged)}. Look at them for ghosts.")
+        warnings.append(f"The reconstruction did not converge for {where(~converged)}. Look at them for ghosts.")
     if (high := residual > HIGH_RESIDUAL).any():
         warnings.append(
             f"The data residual is more than {HIGH_RESIDUAL:g} times the noise (up to {residual.max():.1f}) for "
-            f"{_where(high)}. The coil maps, the ghost correction or the shot count may not fit the data."
+            f"{where(high)}. The coil maps, the ghost correction or the shot count may not fit the data."
         )
     return warnings

@@ -3,8 +3,8 @@
 import numpy as np
 
 from msdwi.data.calibration import with_height
+from msdwi.data.kspace import Lines
 from msdwi.recon.encoding import Encoding
-from msdwi.recon.lines import Lines
 from msdwi.recon.reconstruct import Images, reconstruct_images
 from msdwi.settings.config import ReconstructSettings
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from msdwi.data.acquisition import Patterns, ky_of
-from msdwi.recon.lines import Lines
+from msdwi.data.acquisition import ky_of
+from msdwi.data.kspace import KSpace
 
 _QUANTILE = 0.1
 _QUANTILE_Z = -1.2816  # that quantile of a standard normal variable
@@ -24,10 +24,13 @@ def _level(outer: np.ndarray) -> float:
     return float(np.sqrt(min(corners, quiet) if quiet > 0.01 * corners else corners))  # else zero-padded in x
 
 
-def estimate_noise(lines: Lines, patterns: Patterns, rows: int) -> float:
-    """σ, with E|n|² = σ² for one sample; zero if the data are. `rows` are those of the k-space grid."""
-    distance = abs(ky_of(patterns) - rows // 2)
-    outer = lines.cropped(np.argsort(-distance, kind="stable")[: max(len(distance) // 8, 1)])
-    chosen = np.unique(np.linspace(len(lines) - 1, 0, _VOLUMES, endpoint=False).round().astype(int))
-    levels = [level for image in chosen if (level := _level(outer.image(image).swapaxes(0, 1))) > 0]
+def estimate_noise(kspace: KSpace, group: int) -> float:
+    """σ of a slice group, with E|n|² = σ² for one sample; zero if the data are."""
+    acquisition = kspace.scan.acquired
+    usual = [image for image in acquisition.images if image.patterns == acquisition.usual]
+    chosen = np.unique(np.linspace(len(usual) - 1, 0, _VOLUMES, endpoint=False).round().astype(int))
+    distance = abs(ky_of(acquisition.usual) - acquisition.rows // 2)
+    outermost = np.argsort(-distance, kind="stable")[: max(len(distance) // 8, 1)]
+    outer = kspace.lines(group, [usual[number] for number in chosen]).cropped(outermost)
+    levels = [level for image in range(len(outer)) if (level := _level(outer.image(image).swapaxes(0, 1))) > 0]
     return float(np.median(levels)) if levels else 0.0

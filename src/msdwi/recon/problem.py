@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from msdwi.data.kspace import Lines
 from msdwi.errors import InputError
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.kernels import batch
-from msdwi.recon.lines import Lines
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from msdwi.data.acquisition import ky_of
+from msdwi.data.kspace import Lines
+from msdwi.data.results import FAULT, LOST_SIGNAL, MOVED
 from msdwi.errors import InputError
 from msdwi.numerics.fourier import centre
 from msdwi.recon.bias import shrinkage_gain
 from msdwi.recon.combine import combine
 from msdwi.recon.encoding import Encoding
-from msdwi.recon.faults import FAULT, LOST_SIGNAL, MOVED
-from msdwi.recon.lines import Lines
 from msdwi.recon.methods import METHODS, require_method
 from msdwi.recon.mirrored import MirroredRows
 from msdwi.recon.repair import mend_spikes, merge_shots_that_agree

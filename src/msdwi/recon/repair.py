@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from msdwi.data.acquisition import Pattern, ky_of, odd_of, shot_of
+from msdwi.data.results import SPIKE
 from msdwi.recon import spikes
-from msdwi.recon.faults import SPIKE
 from msdwi.recon.solutions import Solutions
 
 SPIKE_ROUNDS = 4  # a large spike hides smaller ones

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from msdwi.data.acquisition import shot_of
+from msdwi.data.kspace import Lines
 from msdwi.recon.baselines.muse import muse, muse_tv
 from msdwi.recon.baselines.svs import svs
 from msdwi.recon.encoding import Encoding
-from msdwi.recon.lines import Lines
 from msdwi.recon.methods import METHODS
 from msdwi.recon.problem import Problem
 from msdwi.recon.solver.lifted import lifted

@@ -6,8 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from msdwi.imaging.slices import Preview
-from msdwi.recon.health import GHOST_LIMIT, HIGH_RESIDUAL, mismatch_limit
+from msdwi.data.calibration import GHOST_LIMIT
+from msdwi.data.results import Preview
+from msdwi.recon.health import HIGH_RESIDUAL, mismatch_limit
 from msdwi.report.results import Results
 from msdwi.report.views import WIDTH_IN, Sheet, window
 

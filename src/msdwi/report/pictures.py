@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy import ndimage
 
+from msdwi.data.results import Preview
 from msdwi.data.shells import is_b0
-from msdwi.imaging.slices import Preview
 from msdwi.io.layout import beside
 from msdwi.io.series import load_image, open_image
 from msdwi.models.outputs import load_map

@@ -9,9 +9,9 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
+from msdwi.data.results import Preview
 from msdwi.data.shells import is_b0
 from msdwi.files import read_json
-from msdwi.imaging.slices import Preview
 from msdwi.io.layout import ScanPaths, beside
 from msdwi.io.series import FORMAT_VERSION, Series, load_image, open_image
 from msdwi.models.outputs import load_map

@@ -87,7 +87,8 @@ def need(stage: str, scan: Scan, config: Config, threads: int = 1) -> Need:
     if stage == "calibrate":
         seconds = 1 + 3e-8 * nx * acquisition.rows * coils**2
         per_process = PROCESS_MB + 7.5e-5 * nx * acquisition.rows * coils * acquisition.bands
-        return Need(400 + (threads + 1) * per_process, 2 + seconds * slices)
+        maps_mb = 8e-6 * FOLD_OVER * nx * acquisition.rows * coils * slices
+        return Need(400 + maps_mb + (threads + 1) * per_process, 2 + seconds * slices)
 
     settings = config.reconstruct
     method = METHODS[settings.method]

@@ -6,6 +6,7 @@ the real and imaginary parts. One column of one batch is contiguous, and fits in
 
 import numpy as np
 
+from msdwi.data.kspace import Lines
 from msdwi.numerics import lanes
 from msdwi.numerics.algebra import complex_product, multiply_add
 from msdwi.numerics.fourier import inverse_dft
@@ -13,7 +14,6 @@ from msdwi.numerics.jit import kernel
 from msdwi.numerics.lanes import LANES, load, local, splat, store
 from msdwi.numerics.transform import Transform, apply_transform, fourier
 from msdwi.recon.encoding import Encoding
-from msdwi.recon.lines import Lines
 
 
 def by_lane(values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What a reconstruction job leaves for assembly and for the report."""
+"""What the reconstruction of a slice group leaves for assembly and for the report."""
 
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -8,9 +8,13 @@ import numpy as np
 
 from msdwi.errors import InputError
 from msdwi.files import atomic
-from msdwi.recon.faults import FAULT
 
 FORMAT_VERSION = 2
+LOST_SIGNAL = "lost_signal"  # its size is the share of the image that the shot lost
+MOVED = "moved"  # the share of the shot that lay where the others have no signal
+SPIKE = "spike"  # its height over the noise
+ACTIONS = {LOST_SIGNAL: "weighted", MOVED: "left_out", SPIKE: "mended"}
+FAULT = np.dtype([("image", "i4"), ("shot", "i4"), ("band", "i4"), ("fault", "U16"), ("size", "f4")])
 
 
 @dataclass(frozen=True, eq=False)

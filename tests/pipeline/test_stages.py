@@ -12,13 +12,11 @@ from msdwi.convert.store import MANIFEST, Store
 from msdwi.data.acquisition import Acquisition, ky_of
 from msdwi.data.scan import Description, Scan
 from msdwi.files import write_json
-from msdwi.imaging.assemble import assemble_stage
-from msdwi.imaging.calibrate import calibrate_stage
-from msdwi.imaging.reconstruct import reconstruct_stage
-from msdwi.imaging.sidecar import acquisition_facts
 from msdwi.io.layout import ScanPaths, beside
+from msdwi.pipeline.assemble import acquisition_facts
 from msdwi.settings.config import Config, ReconstructSettings
 from msdwi.study.resources import need
+from msdwi.study.stages import assemble_stage, calibrate_stage, reconstruct_stage
 
 
 def scan_of(sampling, coils=8, shape=(40, 40, 2), averages=1, **more):

@@ -1,25 +1,29 @@
-"""The inspect stage: what an input holds, and every reason to refuse it that can be found quickly."""
+"""What an input holds, and every reason to refuse it that can be found quickly."""
 
 from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from msdwi.convert.sorting.reference import refuse_uncalibrated
 from msdwi.convert.sorting.sort import SortedScan, sort_scan
 from msdwi.data.acquisition import acquired_rows, can_calibrate
+from msdwi.data.notes import Notes
 from msdwi.data.scan import Description, Scan
-from msdwi.data.shells import is_b0, shells
+from msdwi.data.shells import shells
 from msdwi.errors import InputError
+from msdwi.io.bids import tables_beside
 from msdwi.io.gradients.resolve import resolve_table
 from msdwi.io.raw.formats import identify
 from msdwi.io.raw.raw_file import COUNTERS, Kind, RawFile
 from msdwi.io.raw.readers import open_raw
-from msdwi.settings.config import ConvertSettings, GradientSettings
+from msdwi.settings.config import AcquisitionSettings, ConvertSettings, GradientSettings
 
 HEAD_READOUTS = 60_000  # a scan with more than this is judged by its first volumes, if the rest can only repeat them
 CHECKED_BYTES = 64 << 20  # of samples, spread over the scan
+ENCODING_KEYS = "PhaseEncodingAxis", "PhaseEncodingDirection", "TotalReadoutTime"
 
 
 def _continued(scan: Scan, volumes: int) -> Scan:
@@ -71,8 +75,7 @@ def _check_samples(source: RawFile, plan: SortedScan) -> None:
 def _check_calibration(source: RawFile, plan: SortedScan, description: Description) -> None:
     """The shots of a weighted volume differ too much in phase to give coil maps."""
     acquisition = plan.scan.acquired
-    unweighted = description.kept[is_b0(description.bvals)]
-    candidates = [image for image in acquisition.images if image.volume in unweighted] or acquisition.images
+    candidates = acquisition.images_of(description.b0_volumes) or acquisition.images
     full_centre = any(can_calibrate(acquired_rows(image.patterns, acquisition.rows)) for image in candidates)
     if not (full_centre or plan.calibration or source.has_maps):
         raise refuse_uncalibrated(source)
@@ -92,25 +95,61 @@ def _with_averages_checked(description: Description) -> Description:
     return replace(description, scan=replace(scan, warnings=(*scan.warnings, warning)))
 
 
+def _stated_facts(source: Path, slices: int, settings: AcquisitionSettings) -> dict[str, Any]:
+    """The config's `acquisition` section, by BIDS's names."""
+    if settings.slice_timing_s and len(settings.slice_timing_s) != slices:
+        times = len(settings.slice_timing_s)
+        raise InputError(source, f"has {slices} slices, but acquisition.slice_timing_s has {times} times")
+    facts = {
+        "PhaseEncodingDirection": settings.phase_encoding_direction,
+        "TotalReadoutTime": settings.total_readout_time_s,
+        "SliceTiming": settings.slice_timing_s,
+    }
+    return {key: value for key, value in facts.items() if value}
+
+
 def describe(
-    source: Path, convert: ConvertSettings, gradients: GradientSettings, bval: Path | None, bvec: Path | None
+    source: Path,
+    convert: ConvertSettings,
+    gradients: GradientSettings,
+    bval: Path | None,
+    bvec: Path | None,
+    acquisition: AcquisitionSettings = AcquisitionSettings(),  # noqa: B008 - frozen
+    most_untabled: int = 1,
 ) -> Description:
-    """Describe raw data or a NIfTI series, with its gradient table."""
+    """Describe raw data or a NIfTI series, with its gradient table, from its headers and a few of its samples.
+
+    A scan of up to `most_untabled` volumes needs no table, as a reversed scan often has none: it is then all b=0.
+    """
+
+    def with_table(scan: Scan, table: tuple[np.ndarray, np.ndarray] | None, longer: bool) -> Description:
+        if table is not None or bval or bvec or not 1 < scan.volumes <= most_untabled or any(tables_beside(source)):
+            return resolve_table(source, scan, table, bval, bvec, gradients, allow_longer=longer)
+        assumption = f"The scan has no gradient table, so its {scan.volumes} volumes were taken as b=0 images."
+        scan = replace(scan, assumptions=(*scan.assumptions, assumption))
+        zeros = np.zeros(scan.volumes), np.zeros((scan.volumes, 3))
+        return resolve_table(source, scan, zeros, None, None, replace(gradients, frame="auto", reference=None))
+
     if identify(source) == "nifti":
-        from msdwi.io.raw.nifti import describe_nifti
+        from msdwi.io.raw.nifti import acquisition_facts, describe_nifti
 
-        return resolve_table(source, describe_nifti(source), None, bval, bvec, gradients)
-    with closing(open_raw(source, convert)) as opened:
-        plan = quick_plan(opened, convert)
-        _check_samples(opened, plan)
-        if plan.suspected_bands > 1:
-            from msdwi.inspection.collapse import checked_for_collapse
+        description = with_table(describe_nifti(source), None, False)
+        facts = acquisition_facts(source, description.scan.shape, Notes())
+    else:
+        with closing(open_raw(source, convert)) as opened:
+            plan = quick_plan(opened, convert)
+            _check_samples(opened, plan)
+            if plan.suspected_bands > 1:
+                from msdwi.pipeline.collapse import checked_for_collapse
 
-            plan = checked_for_collapse(opened, plan, convert)
-    table = opened.protocol.table
-    first = plan.numbering.first
-    if table is not None and len(table[0]) >= first + plan.scan.volumes:  # entry n belongs to counter value n
-        table = table[0][first:], table[1][first:]
-    description = resolve_table(source, plan.scan, table, bval, bvec, gradients, allow_longer=convert.salvage)
-    _check_calibration(opened, plan, description)
-    return _with_averages_checked(description)
+                plan = checked_for_collapse(opened, plan, convert)
+        table = opened.protocol.table
+        first = plan.numbering.first
+        if table is not None and len(table[0]) >= first + plan.scan.volumes:  # entry n belongs to counter value n
+            table = table[0][first:], table[1][first:]
+        description = _with_averages_checked(with_table(plan.scan, table, convert.salvage))
+        _check_calibration(opened, plan, description)
+        facts = description.scan.encoding_facts()
+    description = replace(description, stated=_stated_facts(source, description.scan.shape[2], acquisition))
+    facts = description.completed(facts, Notes())
+    return replace(description, encoding={key: facts[key] for key in ENCODING_KEYS if key in facts})

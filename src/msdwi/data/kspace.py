@@ -1,14 +1,20 @@
-"""Measured k-space, read in place from a caller's array or a mapped file."""
+"""Converted k-space, wherever it lies: in a raw file, in a results folder or in a caller's array."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Literal, Protocol, Self
 
 import numpy as np
+
+from msdwi.data.acquisition import Image
+from msdwi.data.scan import Scan
+
+Extra = Literal["calibration", "maps"]
 
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """The echoes of some images that share their patterns, shot after shot."""
+    """The echoes of some images that share their patterns, shot after shot, read in place."""
 
     samples: np.ndarray  # complex64, flat: one is at starts[image, line] + coil × coil_stride + kx
     starts: np.ndarray
@@ -51,3 +57,30 @@ class Lines:
         """A copy of one image's (line, coil, kx)."""
         readouts = np.lib.stride_tricks.sliding_window_view(self.samples, self.nx)
         return readouts[np.add.outer(self.starts[number], self.coil_stride * np.arange(self.coils))]
+
+
+class KSpace(Protocol):
+    """A scan's k-space on its grid. Coils are whitened and compressed, the same way throughout a slice group."""
+
+    @property
+    def scan(self) -> Scan: ...
+
+    @property
+    def coils(self) -> int: ...
+
+    @property
+    def noise_std(self) -> float | None:
+        """Of one complex sample, where the scan has a noise measurement."""
+
+    @property
+    def given_maps(self) -> bool: ...
+
+    @property
+    def ghost_correction(self) -> dict[str, Any]:
+        """What conversion removed, for the sidecar."""
+
+    def lines(self, group: int, images: Sequence[Image]) -> Lines:
+        """Of some of a slice group's `images` that share their patterns."""
+
+    def optional(self, kind: Extra, index: int) -> np.ndarray | None:
+        """A slice's zero-filled `calibration` scan (coil, ky, kx) or its `maps` (coil, y, x), if the scan has them."""

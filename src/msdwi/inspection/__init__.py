@@ -1,1 +1,0 @@
-"""What an input holds, found before any long work."""

@@ -1,0 +1,96 @@
+"""The images of one slice group, from its k-space and the scan's calibration."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from msdwi.data.acquisition import Image, ky_of
+from msdwi.data.calibration import Calibration
+from msdwi.data.kspace import KSpace, Lines
+from msdwi.data.results import Preview, SliceResult
+from msdwi.numerics.fourier import centre, to_image
+from msdwi.recon.encoding import Encoding
+from msdwi.recon.leakage import leakage
+from msdwi.recon.noise import estimate_noise
+from msdwi.recon.reconstruct import Images, reconstruct_images
+from msdwi.settings.config import ReconstructSettings
+
+PREVIEW_COILS = 4
+
+
+class SliceGroup:
+    """One excitation's k-space, coil maps and noise level."""
+
+    def __init__(self, kspace: KSpace, calibration: Calibration, group: int) -> None:
+        self.kspace = kspace
+        self.group = group
+        self.acquisition = kspace.scan.acquired
+        self.sensitivities = calibration.of_group(kspace, group)
+        self.calibration = calibration
+        self.output_rows = centre(self.acquisition.rows, kspace.scan.shape[1])  # without phase oversampling
+        self.noise = kspace.noise_std or estimate_noise(kspace, group)
+
+    def lines(self, images: Sequence[Image]) -> Lines:
+        return self.kspace.lines(self.group, images)
+
+    def encoding(self, image: Image) -> Encoding:
+        patterns = self.calibration.as_played(image.patterns, self.acquisition.bands)
+        return Encoding.of(self.sensitivities, patterns, self.acquisition.rows)
+
+    def reconstruct(
+        self, images: Sequence[Image], settings: ReconstructSettings, filters: np.ndarray | None = None
+    ) -> Images:
+        """Some `images` that share their patterns. Every average is an image, with its own shot phases."""
+        return reconstruct_images(self.encoding(images[0]), self.lines(images), settings, self.noise, filters)
+
+    def volumes(
+        self,
+        volumes: Sequence[int],
+        settings: ReconstructSettings,
+        take_shots: Callable[[Image, np.ndarray], None] | None = None,
+    ) -> SliceResult:
+        """Reconstruct the `volumes`, and average the magnitudes of each. `take_shots` is given each image's shots."""
+        nx, ny, _ = self.kspace.scan.shape
+        images = self.acquisition.images_of(volumes)
+        averages = np.bincount([image.volume for image in images])
+        numbers = {(image.volume, image.average): number for number, image in enumerate(self.acquisition.images)}
+        magnitude = np.zeros((len(volumes), self.acquisition.bands, ny, nx), np.float32)
+        residual = np.zeros(len(volumes))
+        converged = np.ones(len(volumes), bool)
+        snr = np.zeros(magnitude.shape[:2])
+        mismatch = np.full(magnitude.shape[:2], -1.0)
+        faults = []
+        for patterns in dict.fromkeys(image.patterns for image in images):
+            alike = [image for image in images if image.patterns == patterns]
+            found = self.reconstruct(alike, settings)
+            for number, image in enumerate(alike):
+                if take_shots:
+                    take_shots(image, found.shots[number])
+                place = volumes.index(image.volume)
+                magnitude[place] += found.magnitude[number, :, self.output_rows] / np.float32(averages[image.volume])
+                residual[place] = max(residual[place], found.residual[number])
+                converged[place] &= found.converged[number]
+                worse = found.mismatch[number] > mismatch[place]
+                snr[place, worse] = found.snr[number, worse]
+                mismatch[place, worse] = found.mismatch[number, worse]
+            found.faults["image"] = [numbers[alike[n].volume, alike[n].average] for n in found.faults["image"]]
+            faults.append(found.faults)
+        return SliceResult(
+            magnitude.reshape(len(volumes), -1, nx), residual, converged, snr, mismatch, np.hstack(faults)
+        )
+
+    def preview(self, band: int, volume: int, settings: ReconstructSettings) -> Preview:
+        """One image in more detail than the series keeps: before and after reconstruction, and its shots."""
+        nx, ny, _ = self.kspace.scan.shape
+        image = self.acquisition.images_of([volume])[0]
+        lines = self.lines([image]).image(0)
+        found = self.reconstruct([image], settings)
+        kspace = np.zeros((self.kspace.coils, self.acquisition.rows, nx), np.complex64)
+        kspace[:, ky_of(image.patterns)] = lines.swapaxes(0, 1)
+        merged = np.linalg.norm(to_image(kspace), axis=0)
+        maps = self.sensitivities[band].maps[:PREVIEW_COILS]
+        pictures = [merged, found.magnitude[0, band], found.shots[0, :, band], maps]
+        if self.acquisition.bands > 1:
+            pictures.append(leakage(self.encoding(image), lines, found, settings, self.noise))
+        cropped = (picture[..., centre(picture.shape[-2], ny), :] for picture in pictures)
+        return Preview(np.array([self.acquisition.slice_groups[self.group, band], volume]), *cropped)
