@@ -1,4 +1,4 @@
-"""What msdwi 0.1.0 stored still opens, and its public interface still holds. The files are in released/."""
+"""What each release stored still opens, and its public interface still holds. The files are in released/."""
 
 import inspect
 import json
@@ -24,31 +24,47 @@ from msdwi.data.scan import Description
 from msdwi.io.layout import ScanPaths
 from msdwi.io.raw.arrays.sidecar import SidecarKeys
 from msdwi.pipeline.describe import describe
+from msdwi.settings.config import ReconstructSettings
 from msdwi.study.config import load_config
 from msdwi.study.sheet import read_sheet
+from msdwi.study.stages import load_group
 
 FILES = ROOT / "tests/released"
-MADE_IN = "/tmp/msdwi-0.1.0/study"
-INTERFACE = json.loads((FILES / "interface.json").read_text())
-RAW_FILES = {"sub-01": "scan.h5", "sub-02_ses-a": "array.npy"}  # converted from recipes, and in one pass
+RAW_FILES = {
+    "0.1.0": {"sub-01": "scan.h5", "sub-02_ses-a": "array.npy"},
+    "0.2.0": {"sub-01": "scan.h5", "sub-02_ses-a": "bands.h5"},
+}
+SCANS = ["sub-01", "sub-02_ses-a"]
+first_release = pytest.mark.parametrize("version", ["0.1.0"], indirect=True)
+second_release = pytest.mark.parametrize("version", ["0.2.0"], indirect=True)
 
 
-def unpack(folder):
+@pytest.fixture(scope="module", params=RAW_FILES)
+def version(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def interface(version):
+    return json.loads((FILES / version / "interface.json").read_text())
+
+
+def unpack(version, folder):
     """The study, as if it had been run in that folder."""
-    with tarfile.open(FILES / "study.tar.xz") as archive:
+    with tarfile.open(FILES / version / "study.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     study = folder / "study"
     for path in [*study.glob("results/.snakemake/metadata/*"), study / "results/work/plan.json"]:
         status = path.stat()
-        path.write_text(path.read_text().replace(MADE_IN, str(study)))
+        path.write_text(path.read_text().replace(f"/tmp/msdwi-{version}/study", str(study)))
         os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
     return study
 
 
 @pytest.fixture(scope="module")
-def released(tmp_path_factory):
+def released(version, tmp_path_factory):
     """Tests only read it."""
-    return unpack(tmp_path_factory.mktemp("released"))
+    return unpack(version, tmp_path_factory.mktemp("released"))
 
 
 def leaves(tree, prefix=""):
@@ -77,21 +93,34 @@ def test_an_unedited_config_gives_todays_defaults(released):
     assert replace(load_config([released / "init.yaml"]), scans=None, results=None) == load_config([])
 
 
-def test_every_choice_and_range_of_a_setting_is_still_accepted():
-    for name, values in INTERFACE["values"].items():
+def test_every_choice_and_range_of_a_setting_is_still_accepted(interface):
+    for name, values in interface["values"].items():
         section, key = name.split(".")
         for value in values:
             assert getattr(getattr(load_config([], {section: {key: value}}), section), key) == value, name
 
 
+@first_release
 def test_a_sheet_keeps_every_column(released):
     first, second = read_sheet(released / "scans.tsv")
-    assert [(row.name, row.input.name) for row in (first, second)] == list(RAW_FILES.items())
+    assert [(row.name, row.input.name) for row in (first, second)] == list(RAW_FILES["0.1.0"].items())
     single_shot = first.single_shot, first.single_shot_bval, first.single_shot_bvec
     assert single_shot == tuple(released / f"single.{suffix}" for suffix in ("nii.gz", "bval", "bvec"))
     assert (second.bval, second.bvec) == (released / "table.bval", released / "table.bvec")
 
 
+@second_release
+def test_a_sheet_keeps_its_reversed_scan_and_its_own_settings(released):
+    first, second = read_sheet(released / "scans.tsv")
+    assert first.reversed == released / "reversed.h5"
+    assert second.settings == {"convert": {"virtual_coils": 6}}
+
+
+def test_an_array_sidecar_keeps_its_keys(interface):
+    assert set(interface["array_keys"]) <= {key.name for key in fields(SidecarKeys)}
+
+
+@first_release
 def test_an_array_sidecar_means_what_it_did(released):
     config = load_config([released / "config.yaml"])
     tables = released / "table.bval", released / "table.bvec"
@@ -100,23 +129,44 @@ def test_an_array_sidecar_means_what_it_did(released):
     for fact in ("shape", "affine", "sampling", "echo_spacing_ms", "echo_time_ms", "repetition_time_ms"):
         np.testing.assert_array_equal(getattr(today.scan, fact), getattr(then.scan, fact), fact)
     np.testing.assert_allclose(today.gradients, then.gradients, atol=1e-9)
-    assert set(INTERFACE["array_keys"]) <= {key.name for key in fields(SidecarKeys)}
 
 
 def assert_whole_scan(scan, stored):
-    assert ["".join(map(str, shot)) for shot in scan.sampling.astype(int)] == stored.pop("sampling")
-    assert lost(stored, vars(scan) | {"averages": scan.averages}) == {}
+    if "sampling" in stored:  # format version 1
+        assert ["".join(map(str, shot)) for shot in scan.sampling.astype(int)] == stored.pop("sampling")
+    assert lost(stored, scan.to_dict() | {"averages": scan.averages}) == {}
 
 
-@pytest.mark.parametrize("name", RAW_FILES)
-def test_converted_kspace_opens_whole(released, name):
+@pytest.mark.parametrize("name", SCANS)
+def test_a_manifest_opens_whole(released, name):
     paths = ScanPaths(released / "results", name)
-    assert (paths.kspace / "recipe-0.npz").exists() == (name == "sub-01")
     for store in (Store.open(paths.kspace), Store.from_manifest(paths.conversion)):
         manifest = json.loads(paths.conversion.read_text())
+        del manifest["FormatVersion"]
         assert_whole_scan(store.scan, manifest.pop("scan"))
-        assert lost(manifest, vars(store) | {"FormatVersion": 1}) == {}
+        assert lost(manifest, vars(store)) == {}
 
+
+@second_release
+@pytest.mark.parametrize("name", SCANS)
+def test_stored_kspace_and_calibration_give_the_stored_images(released, name):
+    paths = ScanPaths(released / "results", name)
+    calibration = msdwi.Calibration.load(paths.calibration)
+    with np.load(paths.calibration) as stored:
+        assert calibration.summary[list(stored["summary"].dtype.names)].tolist() == stored["summary"].tolist()
+        for index, found in calibration.sensitivities.items():
+            np.testing.assert_array_equal(found.maps, stored[f"maps-{index}"])
+            np.testing.assert_array_equal(found.polarity_rad, stored.get(f"polarity-{index}"))
+    group = load_group(paths, 0)
+    today = group.volumes(range(group.kspace.scan.volumes), ReconstructSettings())
+    assert error(today.magnitude, SliceResult.load(paths.reconstructed_slice(0)).magnitude) < 0.01
+
+
+@first_release
+@pytest.mark.parametrize("name", SCANS)
+def test_kspace_of_the_first_format_opens_whole(released, name):
+    paths = ScanPaths(released / "results", name)
+    assert (paths.kspace / "recipe-0.npz").exists() == (name == "sub-01")
     store = Store.open(paths.kspace)
     acquired = np.flatnonzero(store.scan.sampling.any(axis=0))
     rows = acquired.searchsorted(ky_of(store.scan.acquired.usual))
@@ -126,15 +176,17 @@ def test_converted_kspace_opens_whole(released, name):
             np.testing.assert_array_equal(store.echoes(index)[image.lines], volume[0][:, rows].swapaxes(0, 1))
 
 
-@pytest.mark.parametrize("name", RAW_FILES)
-def test_converting_again_gives_the_same_lines_in_the_same_order(released, tmp_path, name):
+@pytest.mark.parametrize("name", SCANS)
+def test_converting_again_gives_the_same_lines_in_the_same_order(version, released, tmp_path, name):
     """The virtual coils' phases are arbitrary, so the coils' root sums of squares are compared."""
-    today = convert(released / RAW_FILES[name], tmp_path / "kspace", load_config([released / "config.yaml"]).convert)
     then = Store.open(ScanPaths(released / "results", name).kspace)
-    for index in range(then.scan.shape[2]):
+    settings = replace(load_config([released / "config.yaml"]).convert, virtual_coils=then.coils)
+    today = convert(released / RAW_FILES[version][name], tmp_path / "kspace", settings)
+    for index in range(len(then.scan.acquired.slice_groups)):
         assert error(*(np.linalg.norm(store.echoes(index), axis=1) for store in (today, then))) < 0.02
 
 
+@first_release
 def test_a_slice_that_has_only_its_recipe_asks_for_the_run_that_makes_it(released, tmp_path):
     kspace = ScanPaths(released / "results", "sub-01").kspace
     waiting = shutil.copytree(kspace, tmp_path / "kspace", ignore=shutil.ignore_patterns("kspace-1.npy"))
@@ -142,13 +194,14 @@ def test_a_slice_that_has_only_its_recipe_asks_for_the_run_that_makes_it(release
         Store.open(waiting).echoes(1)
 
 
-@pytest.mark.parametrize("name", RAW_FILES)
+@pytest.mark.parametrize("name", SCANS)
 def test_intermediate_files_open_whole(released, name):
     paths = ScanPaths(released / "results", name)
     description = Description.load(paths.description)
     stored = json.loads(paths.description.read_text())
     assert_whole_scan(description.scan, stored.pop("scan"))
-    assert lost(stored, vars(description) | {"FormatVersion": 1}) == {}
+    del stored["FormatVersion"]
+    assert lost(stored, vars(description)) == {}
     for kind, path in ((SliceResult, paths.reconstructed_slice(0)), (Preview, paths.preview)):
         opened = kind.load(path)
         with np.load(path) as arrays:
@@ -157,9 +210,9 @@ def test_intermediate_files_open_whole(released, name):
 
 
 @pytest.fixture(scope="module")
-def upgraded(tmp_path_factory):
-    """The results after sub-01 is run again, and the files' times before. One of its slices had only its recipe."""
-    study = unpack(tmp_path_factory.mktemp("upgraded"))
+def upgraded(version, tmp_path_factory):
+    """The results after sub-01 is run again, and the files' times before. One slice's k-space was never written."""
+    study = unpack(version, tmp_path_factory.mktemp("upgraded"))
     results = study / "results"
     (results / "work/sub-01/sub-01/kspace/kspace-1.npy").unlink()
     sheet = study / "scans.tsv"
@@ -182,7 +235,7 @@ def test_a_run_on_released_results_writes_every_output_again(released, upgraded)
     names = [str(name) for name in outputs(released / "results")]
     assert len(names) > 90
     assert [name for name in names if after.get(name, before[name]) == before[name]] == []
-    assert {scan for scan, _ in stages_run(results, before)} == {"sub-01", "sub-01_acq-singleshot", ""}
+    assert {scan.partition("_")[0] for scan, _ in stages_run(results, before)} == {"sub-01", ""}
 
 
 def test_a_scan_that_was_not_run_again_keeps_its_row_of_the_study(released, upgraded):
@@ -214,39 +267,39 @@ def test_images_keep_their_grid_layout_and_scale(released, upgraded):
     assert error(today, then) < 0.1
 
 
-@pytest.mark.parametrize("command", INTERFACE["flags"])
-def test_commands_keep_their_flags(command):
-    assert set(INTERFACE["flags"][command]) <= set(call(MSDWI, command, "--help").replace(",", " ").split())
+@pytest.mark.parametrize("command", ["run", "inspect", "init"])
+def test_commands_keep_their_flags(interface, command):
+    assert set(interface["flags"][command]) <= set(call(MSDWI, command, "--help").replace(",", " ").split())
 
 
-def test_the_targets_and_profiles_remain(tmp_path):
-    study = unpack(tmp_path)
+def test_the_targets_and_profiles_remain(version, interface, tmp_path):
+    study = unpack(version, tmp_path)
     listed = call(MSDWI, "run", "--config", study / "config.yaml", "--", "--list-target-rules")
-    assert set(INTERFACE["targets"]) <= set(listed.split())
-    assert set(INTERFACE["profiles"]) <= {path.parent.name for path in ROOT.glob("workflow/profiles/*/config.yaml")}
+    assert set(interface["targets"]) <= set(listed.split())
+    assert set(interface["profiles"]) <= {path.parent.name for path in ROOT.glob("workflow/profiles/*/config.yaml")}
 
 
-def test_python_keeps_its_names_and_signatures():
-    assert set(INTERFACE["names"]) <= set(msdwi.__all__)
-    for name, then in INTERFACE["parameters"].items():
+def test_python_keeps_its_names_and_signatures(interface):
+    assert set(interface["names"]) <= set(msdwi.__all__)
+    for name, then in interface["parameters"].items():
         today = inspect.signature(getattr(msdwi, name)).parameters.values()
         written = {f"{each.replace(annotation=each.empty)} ({each.kind.name})": each for each in today}
         positional = [text for text in then if "POSITIONAL" in text]
         assert list(written)[: len(positional)] == positional
         assert set(then) <= written.keys()
         assert all(written[text].default is not inspect.Parameter.empty for text in written.keys() - set(then))
-    then = INTERFACE["reconstruction_fields"]
+    then = interface["reconstruction_fields"]
     assert list(vars(msdwi.Reconstruction(*then)).items())[: len(then)] == [(name, name) for name in then]
 
 
-def test_a_script_for_the_released_interface_runs(tmp_path):
+def test_a_script_for_the_released_interface_runs(interface, tmp_path):
     case = make_slice((32, 32), shots=2, volumes=2)
     unweighted = make_slice((32, 32), shots=2, swing=0.0)
     np.save(tmp_path / "maps.npy", msdwi.estimate_maps(unweighted.kspace[0], case.sampling))
     maps = np.load(tmp_path / "maps.npy")
     settings = {"filter_size": 5, "weight": 1.0, "p": 0.0, "iterations": 8, "cg_iterations": 8}
     first = msdwi.reconstruct(case.kspace, case.sampling, maps, "irls-cs", noise=case.noise, **settings)
-    shapes = [np.shape(getattr(first, name)) for name in INTERFACE["reconstruction_fields"]]
+    shapes = [np.shape(getattr(first, name)) for name in interface["reconstruction_fields"]]
     assert shapes[:5] == [(2, 32, 32), (2, 2, 32, 32), (), (2,), (2,)]
     again = msdwi.reconstruct(case.kspace, case.sampling, maps, filters=first.filters)
     assert error(again.magnitude[1], case.image, case.inside) < 0.06

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from msdwi.pipeline.arrays import Reconstruction, estimate_maps, reconstruct
     from msdwi.pipeline.library import calibrate, forward_model, open_scan, reconstruct_scan
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Calibration",
     "InputError",

@@ -1,4 +1,4 @@
-"""Write this folder's files with msdwi 0.1.0: see README.md. It does not run with a later version."""
+"""Write a release's files with that release of msdwi: see README.md. It does not run with any other version."""
 
 import inspect
 import json
@@ -12,23 +12,27 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from msdwi.raw.array_sidecar import EXTRA_AXES, VALUES
-from msdwi.raw.store import Store
 
 import msdwi
 from msdwi.cli.main import _parser
 from msdwi.cli.run import workflow_root
-from msdwi.simulate import rawfile
+from msdwi.simulate import protocol, rawfile
 from msdwi.simulate.images import simulate_series
-from msdwi.simulate.protocol import Protocol
 
-HERE = Path(__file__).resolve().parent
-STUDY = Path("/tmp/msdwi-0.1.0/study")  # the tests put their own folder in its place
+VERSION = msdwi.__version__
+HERE = Path(__file__).resolve().parent / VERSION
+STUDY = Path(f"/tmp/msdwi-{VERSION}/study")  # the tests put their own folder in its place
+Protocol = protocol.Protocol if VERSION == "0.1.0" else protocol.SimulatedProtocol
 SCAN = Protocol(matrix=(20, 20), slices=2, slice_mm=10.0, directions=6, shots=2, coils=4, partial_fourier=0.8)
 SHEET = """\
 subject\tsession\tinput\tbval\tbvec\tsingle_shot\tsingle_shot_bval\tsingle_shot_bvec\tnotes
 01\t\tscan.h5\t\t\tsingle.nii.gz\tsingle.bval\tsingle.bvec\tconverted from recipes
 02\ta\tarray.npy\ttable.bval\ttable.bvec\t\t\t\tconverted in one pass
+"""
+LATER_SHEET = """\
+subject\tsession\tinput\treversed\tsingle_shot\tsingle_shot_bval\tsingle_shot_bvec\tconvert.virtual_coils\tnotes
+01\t\tscan.h5\treversed.h5\tsingle.nii.gz\tsingle.bval\tsingle.bvec\t\ta 2-D ghost and a field
+02\ta\tbands.h5\t\t\t\t\t6\ttwo bands
 """
 SIDECAR = """\
 format_version: 1
@@ -58,28 +62,33 @@ def configure(**settings):
     (STUDY / "config.yaml").write_text(text)
 
 
-def write_raw_file():
+def write_raw_file(scan, name):
     """With whole numbers for samples, which pack well."""
     rawfile.NOISE_LINES = 16
-    truth = rawfile.write_scan(SCAN, STUDY / "scan.h5")
+    truth = rawfile.write_scan(scan, STUDY / name)
     shutil.rmtree(STUDY / "truth")
-    with h5py.File(STUDY / "scan.h5") as file:
+    with h5py.File(STUDY / name) as file:
         header = file["dataset/xml"][0]
         records = file["dataset/data"][:]
     for record in records:
         record["data"] = np.rint(record["data"] * np.float32(2 / truth.noise_std))
-    with h5py.File(STUDY / "scan.h5", "w") as file:
+    with h5py.File(STUDY / name, "w") as file:
         file.create_dataset("dataset/xml", data=[header], dtype=h5py.string_dtype("ascii"))
         file.create_dataset("dataset/data", data=records, maxshape=(None,))
 
 
-def run_study():
+def start_study():
     STUDY.mkdir(parents=True)
     command("init", ".")
     shutil.copy(STUDY / "config.yaml", STUDY / "init.yaml")
-    write_raw_file()
     single_shot = replace(SCAN, matrix=(16, 16), slices=3, shots=1)
     simulate_series(single_shot, 1)[0].save(STUDY / "single.nii.gz", {"PhaseEncodingDirection": "j"})
+
+
+def run_first_study():
+    from msdwi.raw.store import Store
+
+    write_raw_file(SCAN, "scan.h5")
     (STUDY / "scans.tsv").write_text("".join(SHEET.splitlines(keepends=True)[:2]))
     configure(virtual_coils=3, one_pass="never")
     command("run", "--config", "config.yaml", "--cores", "1")
@@ -90,6 +99,16 @@ def run_study():
     for suffix in ("bval", "bvec"):
         shutil.copy(STUDY / f"single.{suffix}", STUDY / f"table.{suffix}")
     (STUDY / "scans.tsv").write_text(SHEET)
+    command("run", "--config", "config.yaml", "--cores", "1")
+
+
+def run_second_study():
+    scan = replace(SCAN, off_resonance_hz=60.0, ghost_2d_rad=0.3)
+    write_raw_file(scan, "scan.h5")
+    write_raw_file(scan.reversed_twin(), "reversed.h5")
+    write_raw_file(replace(SCAN, bands=2, coils=6, slice_mm=30.0, directions=1), "bands.h5")
+    (STUDY / "scans.tsv").write_text(LATER_SHEET)
+    configure(virtual_coils=3, gibbs="true")
     command("run", "--config", "config.yaml", "--cores", "1")
 
 
@@ -116,6 +135,16 @@ def parameters(function):
     return [str(parameter.replace(annotation=parameter.empty)) + f" ({parameter.kind.name})" for parameter in found]
 
 
+def array_keys():
+    if VERSION == "0.1.0":
+        from msdwi.raw.array_sidecar import EXTRA_AXES, VALUES
+
+        return ["variable", "axes", *VALUES, *EXTRA_AXES]
+    from msdwi.raw.arrays.sidecar import SidecarKeys
+
+    return [entry.name for entry in fields(SidecarKeys)]
+
+
 def write_interface():
     commands = _parser()._subparsers._group_actions[0].choices
     schema = json.loads((workflow_root() / "workflow/schemas/config.schema.json").read_text())
@@ -130,7 +159,7 @@ def write_interface():
             for key, entry in settings.items()
             if (values := entry.get("enum") or [entry[end] for end in ("minimum", "maximum") if end in entry])
         },
-        "array_keys": ["variable", "axes", *VALUES, *EXTRA_AXES],
+        "array_keys": array_keys(),
         "names": msdwi.__all__,
         "parameters": {name: parameters(getattr(msdwi, name)) for name in ("reconstruct", "estimate_maps")},
         "reconstruction_fields": [entry.name for entry in fields(msdwi.Reconstruction)],
@@ -139,7 +168,8 @@ def write_interface():
 
 
 if __name__ == "__main__":
-    assert msdwi.__version__ == "0.1.0"
+    run_study = {"0.1.0": run_first_study, "0.2.0": run_second_study}[VERSION]
+    start_study()
     run_study()
     pack()
     write_interface()
