@@ -10,9 +10,9 @@ from snakemake.cli import args_to_api, parse_args
 from snakemake.settings.enums import Quietness
 
 from msdwi.cli import batch
-from msdwi.cli.console import STOPPED, Stop
+from msdwi.cli.console import STOPPED
 from msdwi.cli.display import clock
-from msdwi.cli.watch import PLUGIN, watching
+from msdwi.cli.watch import PLUGIN, Stop, watching
 from msdwi.errors import InputError, printable
 from msdwi.study import outcome
 from msdwi.study.plan import Plan

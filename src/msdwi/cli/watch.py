@@ -3,21 +3,23 @@
 import logging
 import os
 import re
+import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TextIO
 
+import psutil
 from snakemake_interface_logger_plugins.base import LogHandlerBase
 from snakemake_interface_logger_plugins.common import LogEvent, logger_plugin_module_prefix
 from snakemake_interface_logger_plugins.registry import LoggerPluginRegistry
 
 from msdwi.cli import batch
-from msdwi.cli.console import Stop
 from msdwi.cli.display import display_for
 from msdwi.study.outcome import NO_MESSAGE, messages_in
 from msdwi.study.snakemake_internals import Unfailing
@@ -27,6 +29,27 @@ PLUGIN = "msdwi"
 CONSOLE_FILE = Path("logs/console.txt")
 REFRESH_S = 0.5
 HOLD_S = 2.0  # before a failure is shown: Ctrl-C can reach a job first, and a run that ends lists its failures anyway
+
+
+class Stop:
+    """Turns either signal into the KeyboardInterrupt at which Snakemake cancels its jobs, and remembers it."""
+
+    def __init__(self) -> None:
+        self.signal = 0
+
+    def listen(self) -> None:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) != signal.SIG_IGN:
+                signal.signal(number, self._stop)
+
+    def _stop(self, number: int, _frame: object) -> None:
+        self.signal = self.signal or number
+        logging.getLogger("asyncio").disabled = True  # or it prints a traceback for the task that is interrupted
+        warnings.filterwarnings("ignore", "coroutine", RuntimeWarning)
+        for job in psutil.Process().children(recursive=True):  # the signal may have come to this process alone
+            with suppress(psutil.Error):
+                job.terminate()
+        raise KeyboardInterrupt
 
 
 class Watcher:

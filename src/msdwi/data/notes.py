@@ -38,7 +38,7 @@ class Notes:
         assumptions = [sentence for sentence in self.assumptions if sentence not in known.assumptions]
         return Notes(assumptions, [sentence for sentence in self.warnings if sentence not in known.warnings])
 
-    def show(self, log: logging.Logger = log) -> None:
+    def show(self) -> None:
         for assumption in self.assumptions:
             _tell(assumption)
         for warning in self.warnings:

@@ -1,6 +1,5 @@
 """The single-shot scan laid over the multi-shot scan, and how their fits differ in white matter and at its borders."""
 
-import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,7 +29,6 @@ MIN_SIMILARITY = 0.4
 MIN_OVERLAP = 0.5  # of the smaller brain mask
 MIN_VOXELS = 100  # in a region
 SHELL_TOLERANCE = 0.1
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +212,7 @@ def compare_stage(paths: ScanPaths, fit: FitSettings, threads: int) -> None:
     if unwarped != _susceptibility_corrected(paths):
         other_scan = "multi-shot" if unwarped else "single-shot"
         notes.assume(f"Only one scan has a susceptibility field, so the {other_scan} scan was taken as undistorted.")
-    notes.show(log)
+    notes.show()
     sidecar = {"FormatVersion": FORMAT_VERSION, **pose, "Overlap": overlap, "Definitions": _definitions(border_mm)}
     sidecar["SingleShotSusceptibilityCorrected"] = unwarped
     write_json(beside(paths.comparison, ".json"), sidecar | notes.sidecar())

@@ -1,6 +1,5 @@
 """The workflow's fits."""
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,6 @@ UNFITTED_SHARE = 0.01  # of the mask; more than this is worth a warning
 MD_RANGE = (1e-4, 4e-3)  # mm²/s; from fixed tissue to beyond free water at body temperature
 NOTABLE_MISFIT = 0.02  # of `trace_weights`: directions about 1.5° from orthogonal
 MISFIT_AFTER_MOTION = 0.3  # the head may have turned the directions since they were judged, as acquired
-log = logging.getLogger(__name__)
 
 
 def _sidecar(
@@ -36,7 +34,7 @@ def _sidecar(
         notes.warn(f"The brain mask is empty, so the {model} maps are zero.")
     elif unfitted > UNFITTED_SHARE * mask.sum():
         notes.warn(f"{unfitted} voxels in the mask have no signal or non-finite samples; their {model} maps are 0.")
-    notes.show(log)
+    notes.show()
     return {
         "Shell": shell.bvalue,
         "BValueRange": [used.min(), used.max()],

@@ -1,6 +1,5 @@
 """The `preprocess` stage: from the reconstructed series to the corrected one, its mask and its tables."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -26,8 +25,6 @@ from msdwi.preprocess.motion.review import review_dropouts, review_encodings, re
 from msdwi.preprocess.runs import Run
 from msdwi.preprocess.supplied import read_mask
 from msdwi.settings.config import PreprocessSettings
-
-log = logging.getLogger(__name__)
 
 
 def _phase_encoding(
@@ -131,7 +128,7 @@ def preprocess_stage(
     review_dropouts(acquired, result, settings, notes)
     review_runs(names, sidecars, result, notes)
     review_encodings(acquired, unwarp, notes)
-    notes.show(log)
+    notes.show()
 
     if not unwarp:  # a field from an earlier run of the workflow would pass for this series'
         for stale in (paths.field, beside(paths.field, ".json")):

@@ -45,7 +45,7 @@ def report_stage(paths: ScanPaths, compared: bool, skipped: Skipped = Skipped(),
         How many slices are averaged, or pictures drawn, at once.
     """
     results = Results(paths, compared, skipped, threads)
-    Notes(warnings=skipped.sentences).show(log)
+    Notes(warnings=skipped.sentences).show()
     _remove_outdated(paths, skipped)
     row = quality_row(results)
     with style.context("default"):  # not the user's matplotlibrc

@@ -1,6 +1,5 @@
 """A NIfTI series as input: it skips conversion and reconstruction. Of its sidecars, only what is read here is kept."""
 
-import logging
 import math
 import re
 from dataclasses import replace
@@ -27,7 +26,6 @@ LONGEST_S = {  # no diffusion scan has longer ones, and each is below the shorte
 }
 LARGEST = LONGEST_S | {"PartialFourier": 1.0, "MagneticFieldStrength": 30.0}
 MAX_VALUES = 2_000_000_000  # voxels times volumes
-log = logging.getLogger(__name__)
 
 
 def _number(value: Any) -> float:
@@ -161,7 +159,7 @@ def import_stage(paths: ScanPaths, source: Path, threads: int = 1) -> None:
     if not (data > 0).any():
         raise InputError(source, "holds no positive, finite value")
     facts = description.completed(acquisition_facts(source, scan.shape, Notes()), notes)
-    notes.show(log)
+    notes.show()
     notes = Notes(list(scan.assumptions), list(scan.warnings)).joined(notes)
     sidecar = {"SourceFormat": "nifti", "SkullStripped": False} | facts | notes.sidecar()
     series = Series(data, scan.affine, description.bvals, description.gradients)

@@ -1,6 +1,5 @@
 """A scan's susceptibility field, from a pair of phase encodings or a field map, and what to know before trusting it."""
 
-import logging
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -40,7 +39,6 @@ MAX_PILED_UP = 0.01  # of the brain
 DETAIL_BLUR = 1 / 20  # of the width: slower variation is mostly shading
 MIN_JACOBIAN_DETAIL = 0.025
 WRONG_SLOPE = 0.15
-log = logging.getLogger(__name__)
 
 
 class _Unweighted(NamedTuple):
@@ -195,7 +193,7 @@ def field_stage(paths: ScanPaths, forward: str, backward: str | None, fieldmap: 
             assert fieldmap is not None
             estimate = _from_fieldmap(first, fieldmap, notes)
     displacement = _review_field(estimate.field, estimate.covered, first.run, first.brain, notes)
-    notes.show(log)
+    notes.show()
     sidecar = {
         "Description": "Off-resonance on the corrected grid. A positive value displaces signal along the first run's "
         "PhaseEncodingDirection: by that many voxels or, in Hz, by that many times its TotalReadoutTime.",
