@@ -1,4 +1,4 @@
-"""Good and spoilt scans: what is left of each effect, and what the health checks flag. 128 × 128, 8 images a scan"""
+"""Good and corrupted scans: what is left of each effect, and what health checks flag. 128 × 128, 8 images a scan"""
 
 import logging
 from argparse import Namespace
@@ -19,7 +19,7 @@ BASE = SimulatedProtocol(slices=1, directions=7, ghost=0)
 FOLDED = {"fov_mm": (210, 180), "scalp": 0.4, "fold_rows": 14}
 IN_VIVO = {"off_resonance_hz": 100, "decay_per_s": 20, "scalp": 0.4}
 SHOTS = {"dark_shots": 1, "pulsed_shots": 1, "moved_shots": 1, "spikes": 1}
-SCANS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {  # the protocol, and what spoils it
+SCANS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {  # the protocol, and what corrupts it
     "clean": ({}, {}),
     "clean, a third of the SNR": ({"snr": 13}, {}),
     "clean, 8 coils": ({"coils": 8}, {}),
@@ -44,7 +44,7 @@ SCANS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {  # the protocol, and
 class Outcome:
     errors: np.ndarray  # (volume,)
     flagged: np.ndarray  # (volume,): its own measures, or its slice's maps, are beyond a limit
-    spoilt: set[tuple[int, int]]  # (volume, shot), in truth
+    corrupted: set[tuple[int, int]]  # (volume, shot), in truth
     listed: set[tuple[int, int]]
 
 
@@ -56,8 +56,8 @@ def _outcome(protocol: SimulatedProtocol, seed: int) -> Outcome:
     brain = truth.mask[:, :, 0].T
     expected = truth.acquired[:, :, 0].T[:, brain]
     errors = np.linalg.norm(result.magnitude[:, brain] - expected, axis=1) / np.linalg.norm(expected, axis=1)
-    spoilt = {(fault.volume, fault.shot) for fault in truth.spoilt}
-    return Outcome(errors, result.doubtful, spoilt, {(volume, shot) for volume, shot, _ in result.spoilt_shots})
+    corrupted = {(fault.volume, fault.shot) for fault in truth.spoilt}
+    return Outcome(errors, result.doubtful, corrupted, {(volume, shot) for volume, shot, _ in result.spoilt_shots})
 
 
 def _row(name: str) -> tuple[Any, ...]:
@@ -72,12 +72,12 @@ def _row(name: str) -> tuple[Any, ...]:
         f"{np.median(ratios):.2f} ({ratios.max():.2f})",
         f"{flagged[wrong].sum()} of {wrong.sum()}",
         f"{flagged[~wrong].sum()} of {(~wrong).sum()}",
-        f"{sum(len(one.spoilt & one.listed) for one in outcomes)} of {sum(len(one.spoilt) for one in outcomes)}",
-        sum(len(one.listed - one.spoilt) for one in outcomes),
+        f"{sum(len(one.corrupted & one.listed) for one in outcomes)} of {sum(len(one.corrupted) for one in outcomes)}",
+        sum(len(one.listed - one.corrupted) for one in outcomes),
     )
 
 
 def run(options: Namespace) -> None:
     logging.getLogger("msdwi").setLevel(logging.ERROR)
-    columns = "scan", "error ratio, median (worst)", "wrong, flagged", "right, flagged", "spoilt shots listed", "others"
+    columns = "scan", "error ratio, median (worst)", "wrong, flagged", "right, flagged", "corrupted, listed", "others"
     table(list(columns), [_row(name) for name in SCANS])

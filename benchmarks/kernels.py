@@ -17,9 +17,9 @@ from msdwi.numerics.jit import kernel
 from msdwi.numerics.lanes import LANES, load, store
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.kernels import batch
-from msdwi.recon.kernels.columns import Estimate, least_squares
+from msdwi.recon.kernels.columns import LeastSquares
 from msdwi.recon.kernels.filters import Filters, moments, reweight
-from msdwi.recon.problem import Data
+from msdwi.recon.problem import Problem
 
 
 @kernel
@@ -42,8 +42,8 @@ def _measurements(case: Case) -> dict[str, tuple[float, float]]:
     pixels = int(rows.sum())
     coils = len(case.maps)
     used = batch.by_lane(np.ones((LANES, 4)))
-    seconds, (adjoint, energy) = timed(partial(batch.adjoint, encoding, lines, used / np.float32(10)), 5)
-    data = Data(adjoint, energy, used)
+    seconds, (adjoint, _) = timed(partial(batch.adjoint, encoding, lines, used / np.float32(10)), 5)
+    problem = Problem(encoding, lines, 10, np.ones((LANES, 4), bool))
     found = {"Aᴴy": (seconds, 4 * coils * (120 * 192 * (12 + 16) + np.count_nonzero(rows) * 120 * 48 + 4 * pixels))}
     seconds, found_moments = timed(partial(moments, adjoint[0], encoding.spans, 0, filters.lags), 5)
     found["moments"] = seconds, pixels * filters.pairs * (filters.lags + 1)
@@ -55,10 +55,7 @@ def _measurements(case: Case) -> dict[str, tuple[float, float]]:
     )
     penalty = {0: filters.penalty(reweight(gram, epsilon, 0))[:, None] * (0.005 * epsilon)}
     short, long = (
-        timed(lambda n=steps: least_squares(encoding, data, penalty, Estimate.zero(data), np.zeros((1, LANES)), n), 3)[
-            0
-        ]
-        for steps in (2, 12)
+        timed(lambda n=steps: LeastSquares(problem).solve(penalty, np.zeros((1, LANES)), n), 3)[0] for steps in (2, 12)
     )
     found["one CG step"] = (long - short) / 10, 16 * int((rows**2).sum()) + pixels * (2 * 64 + 5 * 8)
     matrix, x, out = np.ones((160, 160), np.complex64), lanes.zeros(160, 2), lanes.zeros(160, 2)

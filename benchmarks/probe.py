@@ -1,8 +1,8 @@
 """Runs inside a job, and records which of its CPU time could be shared among cores.
 
-The job gets the threads that its rule would have on a large machine. What it gives to `msdwi.parallel` is timed piece
-by piece. Pieces for processes run as they always do. Pieces for threads run one after another, while a second thread
-keeps asking for Python's global interpreter lock (GIL), to learn for how much of their time they hold it.
+The job gets the threads that its rule would have on a large machine. What it gives to `numerics.parallel` is timed
+piece by piece. Pieces for processes run as they always do. Pieces for threads run one after another, while a second
+thread keeps asking for Python's global interpreter lock (GIL), to learn for how much of their time they hold it.
 """
 
 import json
@@ -30,7 +30,7 @@ def _own_peak_mb() -> float:
 
 class Recorder:
     def __init__(self) -> None:
-        self.sections: list[dict[str, Any]] = []  # one for each call to `msdwi.parallel`
+        self.sections: list[dict[str, Any]] = []  # one for each call to `numerics.parallel`
         self.running: dict[str, Any] | None = None  # the section whose piece the main thread is in
         self.stopped = False
         self.own_seconds = 0.0

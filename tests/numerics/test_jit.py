@@ -41,18 +41,21 @@ def run(tmp_path):
     return start
 
 
+@pytest.mark.slow
 def test_of_many_jobs_starting_at_once_one_compiles_and_the_install_is_untouched(run, tmp_path):
     assert run(12) == ["14 0"] * 11 + ["14 1"]
     assert sorted(path.name for path in (tmp_path / "package").iterdir()) == ["factor.py", "kernels.py"]
 
 
+@pytest.mark.slow
 def test_a_change_in_a_called_kernel_is_noticed(run, tmp_path):
     run()
     (tmp_path / "package/factor.py").write_text(FACTOR.format(3))
     assert run() == ["21 1"]
 
 
-def test_a_damaged_cache_mends_itself(run, tmp_path):
+@pytest.mark.slow
+def test_a_damaged_cache_repairs_itself(run, tmp_path):
     run()
     for path in (tmp_path / "cache").rglob("*.nb?"):
         path.write_bytes(path.read_bytes()[:40])

@@ -22,7 +22,7 @@ from msdwi.paper.claims import (
 )
 from msdwi.paper.contents import LABELS, MUSES
 from msdwi.paper.measures import Jackknife
-from msdwi.paper.slice_results import TRUTH, MethodImages
+from msdwi.paper.shown import TRUTH, MethodImages
 from msdwi.paper.timing import table_stage
 from msdwi.simulate.protocol import SimulatedProtocol
 
@@ -30,7 +30,7 @@ PROTOCOL = SimulatedProtocol(matrix=(32, 32), slices=1, directions=24)
 
 
 class Scene(dict):
-    """Stands for `SliceResults`: a textured sheet of parallel fibres, with each method's own noise and blur."""
+    """Stands for `ShownSlices`: a textured sheet of parallel fibres, with each method's own noise and blur."""
 
     __hash__ = object.__hash__
 

@@ -9,7 +9,7 @@ from nibabel.affines import apply_affine
 from msdwi.io.series import Series
 from msdwi.paper.page import FigurePage
 from msdwi.paper.resolution import in_plane_of
-from msdwi.paper.slice_results import align_in_plane, transforms_from
+from msdwi.paper.shown import align_in_plane, transforms_from
 from msdwi.paper.zooms import box_of
 from msdwi.preprocess.motion.registration import motion_table
 from msdwi.preprocess.motion.transforms import Grid, compose

@@ -18,10 +18,11 @@ from msdwi.paper.contents import FIGURES
 from msdwi.paper.drawing import draw, draw_stage
 from msdwi.paper.resolution import Resolutions, direction_difference
 from msdwi.paper.selection import Selection, select_stage
-from msdwi.paper.slice_results import TRUTH, SliceResults, Solved, solve_stage
+from msdwi.paper.shown import TRUTH, ShownSlices, StoredPart, solve_stage
 from msdwi.paper.timing import ROWS
 from msdwi.settings.config import FitSettings, ReconstructSettings
 
+pytestmark = pytest.mark.slow
 FIT, TABLE = FitSettings(), Path("figures/table1.tsv")
 
 
@@ -77,25 +78,25 @@ def test_slow_methods_ran_only_on_the_slice_shown(role):
 
 
 def test_the_figures_images_are_the_workflows_and_near_the_truth(role):
-    shown = SliceResults(role, FIT)
+    shown = ShownSlices(role, FIT)
     np.testing.assert_array_equal(shown["irls-cs-weighted"].acquired, Series.load(role.paths.recon).data[:, :, [1], 1:])
     images, truth = shown["irls-cs"].acquired[shown.mask], shown[TRUTH].acquired[shown.mask]
     assert images.sum() / truth.sum() == pytest.approx(1, abs=0.03)
     assert scores.image_error(shown, "irls-cs").value < 0.12
-    assert scores.angular_error(shown, "irls-cs").value < 10
+    assert scores.angular_error(shown, "irls-cs").value < 6.7
 
 
 def test_both_scans_directions_are_near_the_truths(role):
-    scans = Resolutions(SliceResults(replace(role, field="7t"), FIT))
-    for fibres in (scans.multi_shot, scans.resampled):
-        assert np.nanmedian(direction_difference(fibres, scans.true)[scans.true.fa > 0.45]) < 15
+    scans = Resolutions(ShownSlices(replace(role, field="7t"), FIT))
+    for fibres, limit in ((scans.multi_shot, 8.3), (scans.resampled, 12.4)):
+        assert np.nanmedian(direction_difference(fibres, scans.true)[scans.true.fa > 0.45]) < limit
 
 
 def test_a_repeat_gives_the_same_numbers_and_pictures(role, tmp_path):
     selection = Selection.load(role)
-    volumes, stored = selection.parts("svs")[1], Solved.load(selection.files(role, "svs", 1)[1])
+    volumes, stored = selection.parts("svs")[1], StoredPart.load(selection.files(role, "svs", 1)[1])
     solve_stage(role.paths, 1, volumes[1:3], ReconstructSettings("svs"), tmp_path / "again.npz")
-    np.testing.assert_array_equal(Solved.load(tmp_path / "again.npz").magnitude, stored.magnitude[1:3])
+    np.testing.assert_array_equal(StoredPart.load(tmp_path / "again.npz").magnitude, stored.magnitude[1:3])
     claims_stage(role, replace(role, field="7t"), FIT, TABLE, tmp_path / "claims.tsv")
     assert (tmp_path / "claims.tsv").read_bytes() == Path("figures/claims.tsv").read_bytes()
     before = [Path(f"figures/fig4.{kind}").read_bytes() for kind in ("png", "pdf")]
@@ -106,8 +107,8 @@ def test_a_repeat_gives_the_same_numbers_and_pictures(role, tmp_path):
 @pytest.mark.parametrize("figure", FIGURES)
 def test_only_a_simulated_scan_is_marked_and_has_a_truth(role, figure):
     field = FIGURES[figure][0]
-    simulated = words(draw(figure, SliceResults(replace(role, field=field), FIT)))
-    real = words(draw(figure, SliceResults(measured(role, field), FIT)))
+    simulated = words(draw(figure, ShownSlices(replace(role, field=field), FIT)))
+    real = words(draw(figure, ShownSlices(measured(role, field), FIT)))
     assert "SIMULATED" in simulated
     assert ("truth" in simulated.lower()) == (figure not in ("fig1", "fig2"))
     assert "simulated" not in real.lower()
@@ -116,7 +117,7 @@ def test_only_a_simulated_scan_is_marked_and_has_a_truth(role, figure):
 
 
 def test_methods_share_a_window(role):
-    plate = draw("fig4", SliceResults(role, FIT))
+    plate = draw("fig4", ShownSlices(role, FIT))
     greys = [ax.images[0] for ax in plate.figure.axes if ax.images and ax.images[0].get_cmap().name == "gray"]
     assert len(greys) == 5
     assert len({image.get_clim() for image in greys}) == 1
@@ -137,7 +138,7 @@ def test_a_slice_or_box_outside_the_scan_is_refused(role):
     with pytest.raises(InputError, match="has slices 0 to 1"):
         select_stage(role, [2], FIT)
     with pytest.raises(InputError, match="32 x 40 voxels"):
-        draw("fig6", SliceResults(replace(role, zooms=((32, 5, 8),)), FIT))
+        draw("fig6", ShownSlices(replace(role, zooms=((32, 5, 8),)), FIT))
 
 
 def test_images_in_place_of_a_raw_scan_are_refused_with_the_reason(role, tmp_path):

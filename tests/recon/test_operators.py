@@ -2,16 +2,18 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 from support.operators import close, data_of, encoding_of, explicit_weights, matrix_of, packed, problem_of, unpacked
 from support.slices import dft, random_complex, spectrum
 
 from msdwi.numerics import algebra, lanes
 from msdwi.numerics.lanes import LANES
+from msdwi.recon.baselines.lifted import Lifting
 from msdwi.recon.encoding import Encoding
-from msdwi.recon.kernels.columns import Estimate, least_squares
+from msdwi.recon.kernels.columns import LeastSquares
 from msdwi.recon.kernels.filters import Filters, moments, reweight
+from msdwi.recon.linear_operator import ForwardModel
 from msdwi.recon.solver.coarse import refine
-from msdwi.recon.solver.lifting import Lifting
 
 SHAPES = [(8, 8), (7, 7), (12, 9), (9, 10)]
 shapes = pytest.mark.parametrize("shape", SHAPES, ids=str)
@@ -42,8 +44,21 @@ def test_forward_adjoint_and_normal_equal_the_explicit_matrix(shape, regular, ki
         matrix, data = matrix_of(encoding, shot), 2 * data_of(kspace, pattern)
         close(encoding.forward(shot, shots[shot]).ravel(), matrix @ shots[shot].ravel())
         close(adjoint[:, shot].reshape(len(data), -1), data @ matrix.conj())
+        close(encoding.adjoint(shot, data[0].reshape(-1, 3, shape[1])).ravel(), data[0] @ matrix.conj())
         close(encoding.normal(shots)[shot].ravel(), matrix.conj().T @ matrix @ shots[shot].ravel())
         close(energy[:, shot], (abs(data) ** 2).sum(1))
+
+
+@pytest.mark.parametrize("regular", [True, False])
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+def test_the_operator_for_scipy_and_its_adjoint_equal_the_explicit_matrix(regular, kind):
+    encoding = encoding_of((7, 6), regular, np.random.default_rng(0), **kind)
+    model = ForwardModel(encoding, 7, 1.0)
+    matrix = block_diag(matrix_of(encoding, 0), matrix_of(encoding, 1))
+    close(model @ np.eye(model.shape[1]), matrix)
+    close(model.H @ np.eye(model.shape[0]), matrix.conj().T)
+    y = np.arange(encoding.height) - kind.get("folded", 0)
+    assert y[model.in_view].tolist() == list(range(7))
 
 
 @shapes
@@ -61,20 +76,21 @@ def test_one_irls_step_equals_the_explicit_lifted_solution(shape, symmetric, siz
     for x, rows, _ in encoding.normal_columns():
         inside[:, rows, x] = True
     shots, kspace = random_complex(rng, LANES, *inside.shape) * inside, random_complex(rng, LANES, 3, *shape)
-    estimate, filters, lane = Estimate.starting_at(packed(shots)), Filters.of(size, 2, symmetric), LANES - 2
+    filters, lane = Filters.of(size, 2, symmetric), LANES - 2
+    problem = problem_of(encoding, kspace)
+    problem.used[lane, 1] = used
+    fit = LeastSquares(problem, packed(shots))
 
     def lifted(m):
         return [circular_lifting(band, size, symmetric) for band in np.split(m, encoding.bands, axis=1)]
 
     penalties = []
     for band, matrix in enumerate(lifted(shots[lane])):
-        gram = filters.gram(moments(estimate.shots[0], encoding.spans, band, filters.lags))
+        gram = filters.gram(moments(fit.shots[0], encoding.spans, band, filters.lags))
         values = np.linalg.eigvalsh(matrix.conj().T @ matrix / len(matrix))
         close(np.linalg.eigvalsh(gram[..., lane]), np.repeat(values, 1 if symmetric else 2))
         penalties.append(filters.penalty(reweight(gram, np.full(LANES, 0.2, np.float32), p)) * np.float32(0.05))
-    problem = problem_of(encoding, kspace)
-    problem.used[lane, 1] = used
-    least_squares(encoding, problem.data, {0: np.stack(penalties, 1)}, estimate, np.full((1, LANES), 1e-12), 300)
+    fit.solve({0: np.stack(penalties, 1)}, np.full((1, LANES), 1e-12), 300)
 
     # The same least squares, over the real and imaginary part of every unknown.
     roots = [np.linalg.cholesky(explicit_weights(matrix, 0.2, p)) * np.sqrt(0.05) for matrix in lifted(shots[lane])]
@@ -92,10 +108,10 @@ def test_one_irls_step_equals_the_explicit_lifted_solution(shape, symmetric, siz
     data = np.r_[data_of(kspace[lane], encoding.patterns[0]), used * data_of(kspace[lane], encoding.patterns[1])]
     solution = np.linalg.solve((system.conj().T @ system).real, (system[: len(data)].conj().T @ data).real)
     expected = np.tensordot(solution, units, 1)
-    close(unpacked(estimate.shots)[lane], expected, 3e-4)
+    close(unpacked(fit.shots)[lane], expected, 3e-4)
     explained = np.linalg.norm(data) ** 2 - np.linalg.norm(measured(expected) - data) ** 2
-    assert estimate.explained[0, :, lane].sum() == pytest.approx(explained, rel=1e-4)
-    assert estimate.shrinkage[0, ..., lane].sum() == pytest.approx(np.linalg.norm(prior(expected)) ** 2, rel=1e-3)
+    assert fit.explained[0, :, lane].sum() == pytest.approx(explained, rel=1e-4)
+    assert fit.shrinkage[0, ..., lane].sum() == pytest.approx(np.linalg.norm(prior(expected)) ** 2, rel=1e-3)
 
 
 @shapes

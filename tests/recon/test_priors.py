@@ -1,6 +1,7 @@
 """The locally low-rank and smoothness-regularised priors, against explicit matrices and against `irls`."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,9 @@ from support.slices import error, make_slice, random_complex, spectrum
 
 import msdwi
 from msdwi.numerics.lanes import LANES
-from msdwi.recon.solver import llr, schedule, sr
+from msdwi.recon.baselines import llr, sr
+from msdwi.recon.kernels.columns import LeastSquares
+from msdwi.recon.solver import priors
 from msdwi.recon.solver.irls import Stopping, irls
 
 EXACT = Stopping(iterations=1, tolerance=0, cg_iterations=400, cg_tolerance=1e-12)
@@ -18,12 +21,12 @@ kinds = pytest.mark.parametrize(
     [((8, 8), 0, {}), ((12, 10), 1, {}), ((8, 6), 0.5, {"bands": 2, "folded": 1, "polarity": True})],
     ids=str,
 )
-priors = pytest.mark.parametrize("method", ["llr", "sr"])
+methods = pytest.mark.parametrize("method", ["llr", "sr"])
 
 
 def explicit_step(encoding, kspace, start, inside, lift, strength, pixels, p):
     """One IRLS step by dense least squares. `lift` gives the matrices of low rank, from the shots."""
-    weights = [explicit_weights(one * np.sqrt(len(one) / pixels), schedule.EPSILON_FLOOR, p) for one in lift(start)]
+    weights = [explicit_weights(one * np.sqrt(len(one) / pixels), priors.EPSILON_FLOOR, p) for one in lift(start)]
     roots = [np.linalg.cholesky(strength * one) for one in weights]
     matrices = [matrix_of(encoding, shot) for shot in range(2)]
 
@@ -56,10 +59,11 @@ def test_a_step_of_llr_equals_the_explicit_solution(shape, p, kind):
             for x in range(-2, shape[1], 2)
         ]
 
-    found = irls(encoding, llr.LocallyLowRank(4, 3.0, p), problem_of(encoding, kspace).data, packed(start), EXACT)
+    fit = LeastSquares(problem_of(encoding, kspace), packed(start), llr.blocks)
+    irls(fit.shots, llr.LocallyLowRank(encoding, 4, 3.0, p).penalty, fit.solve, EXACT)
     strength = 3 * llr.WEIGHT / 4 * llr.NUCLEAR_SHARE**p
     expected = explicit_step(encoding, kspace[5], start[5], inside, casorati, strength, 16, p)
-    close(unpacked(found.estimate.shots)[5], expected, 3e-4)
+    close(unpacked(fit.shots)[5], expected, 3e-4)
 
 
 @kinds
@@ -83,16 +87,16 @@ def test_a_step_of_sr_equals_the_explicit_solution(shape, p, kind):
         ]
 
     problem = problem_of(encoding, kspace)
-    by_band = start.reshape(2, encoding.bands, encoding.height, -1)
-    prior = sr.Smoothness.of(by_band, 3, 3.0, p)
+    found = start.reshape(2, encoding.bands, encoding.height, -1).copy()
     adjoint = problem.unpack(problem.data.adjoint)[0]
-    found, _ = sr.least_squares(encoding, encoding.normal, adjoint, prior, by_band, EXACT)
-    strength = schedule.strength(3 * sr.WEIGHT, 1, 3, p, conjugate_symmetry=False)
-    expected = explicit_step(encoding, kspace[0], start, encoding.support, hankel, strength, by_band[0, 0].size, p)
+    improve = partial(sr.least_squares, encoding, encoding.normal, adjoint, found)
+    irls(found[None, ..., None], sr.Smoothness(3, 3.0, p).penalty, improve, EXACT)
+    strength = priors.strength(3 * sr.WEIGHT, 1, 3, p, conjugate_symmetry=False)
+    expected = explicit_step(encoding, kspace[0], start, encoding.support, hankel, strength, found[0, 0].size, p)
     close(found.reshape(start.shape), expected, 3e-4)
 
 
-@priors
+@methods
 @pytest.mark.parametrize(
     ("shape", "fraction", "scale"), [((96, 96), 1, 1), ((80, 63), 0.625, 1e-6), ((65, 72), 0.75, 1e4)], ids=str
 )
@@ -101,13 +105,13 @@ def test_the_error_is_near_that_of_irls(method, shape, fraction, scale):
     case = replace(case, kspace=case.kspace * np.float32(scale), image=case.image * scale)
     found, standard = (msdwi.reconstruct(*case.arguments, name) for name in (method, "irls"))
     ours, theirs = (error(result.magnitude[0], case.image, case.inside) for result in (found, standard))
-    assert ours < 1.25 * theirs
+    assert ours < {"llr": 1.04, "sr": 1.25}[method] * theirs
     assert found.converged.all()
     assert not found.warnings
 
 
-@priors
-def test_spoilt_shots_are_found_and_allowed_for(method):
+@methods
+def test_corrupted_shots_are_found_and_allowed_for(method):
     case = make_slice((64, 64), shots=4, coils=16, volumes=3, snr=30, fraction=1)
     case.kspace[0][:, case.sampling[1]] *= 0.4
     case.kspace[1, :, 10, 40] += 20
@@ -118,12 +122,12 @@ def test_spoilt_shots_are_found_and_allowed_for(method):
     assert max(error(image, case.image, case.inside) for image in result.magnitude) < 0.06
 
 
-@priors
+@methods
 def test_too_few_steps_are_reported(method):
     assert not msdwi.reconstruct(*make_slice().arguments, method, iterations=2, cg_iterations=1).converged.any()
 
 
-@priors
+@methods
 def test_filters_are_refused(method):
     with pytest.raises(msdwi.InputError, match=f"not to {method}"):
         msdwi.reconstruct(*make_slice((24, 24)).arguments, method, filters=np.zeros(3))

@@ -27,7 +27,7 @@ def encoding_of(shape, regular, rng, bands=1, folded=0, polarity=False):
 
 
 def matrix_of(encoding, shot):
-    """From the field's pixels to (echo, coil, kx)."""
+    """From the pixels of the slice group's image to (echo, coil, kx)."""
     pattern, ny = encoding.patterns[shot], encoding.rows
     band, y = np.divmod(np.arange(encoding.shape[0]), encoding.height)
     rows = []

@@ -1,4 +1,4 @@
-"""A head whose shots can each be spoilt before they are acquired, with a forward model of its own."""
+"""A head whose shots can each be corrupted before they are acquired, with a forward model of its own."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,6 @@
-"""What the reconstruction of a slice group leaves for assembly and for the report."""
+"""The files that reconstruction leaves under work/: a `SliceResult` for each slice group, which assembly reads, and a
+`Preview` for the report. Their fields are the files' keys. `FAULT` is the record of a corrupted shot.
+"""
 
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -42,7 +44,7 @@ class Preview(Arrays):
     reconstructed: np.ndarray  # (y, x)
     shots: np.ndarray  # complex (shot, y, x)
     coil_maps: np.ndarray  # complex (coil, y, x), the first few virtual coils
-    leakage: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0, 0)))  # of a multiband scan: `recon.leakage`
+    leakage: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0, 0)))  # multiband: `reconstruct.leakage`
 
 
 @dataclass(frozen=True, eq=False)

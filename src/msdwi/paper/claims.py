@@ -1,4 +1,8 @@
-"""claims.tsv: each of the paper's claims, its measure, and the rule by which it holds."""
+"""Whether the paper's claims hold: claims.tsv, and quality.tsv beside it.
+
+A `Claim` names two methods and a score. The ratio of their scores, with its confidence interval, is a `Finding`, which
+holds if the whole interval meets the claim's `Criterion`.
+"""
 
 import logging
 import math
@@ -17,10 +21,12 @@ from msdwi.paper import scores
 from msdwi.paper.contents import FIGURES, LABELS, MUSES, Role, methods_of
 from msdwi.paper.measures import Jackknife, median
 from msdwi.paper.resolution import Resolutions, direction_difference, peak_difference
-from msdwi.paper.slice_results import SliceResults
+from msdwi.paper.shown import ShownSlices
 from msdwi.settings.config import FitSettings
 
 MARGIN = 1.05  # two values differ if one is this many times the other, and are equivalent otherwise
+NO_TRUTH, NO_PARTNER = "needs a ground truth", "needs a single-shot scan"
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,8 @@ class Criterion:
 
 
 HIGHER, LOWER, EQUIVALENT = Criterion(least=MARGIN), Criterion(most=1 / MARGIN), Criterion(1 / MARGIN, MARGIN)
+AGREEMENT = Criterion(most=10.0)  # degrees
+Test = tuple[scores.Score, Criterion]
 
 
 @dataclass(frozen=True)
@@ -80,12 +88,6 @@ class Finding:
             "low": self.interval[0],
             "high": self.interval[1],
         }
-
-
-AGREEMENT = Criterion(most=10.0)  # degrees
-NO_TRUTH, NO_PARTNER = "needs a ground truth", "needs a single-shot scan"
-Test = tuple[scores.Score, Criterion]
-log = logging.getLogger(__name__)
 
 
 class Claim(NamedTuple):
@@ -134,7 +136,7 @@ SPEED_UPS = [  # the claim, the slower and the faster method, and the criterion:
 ]
 
 
-def judge(claim: Claim, shown: SliceResults) -> Finding:
+def judge(claim: Claim, shown: ShownSlices) -> Finding:
     test = claim.with_truth if shown.truth else claim.without
     score, criterion = test or claim.with_truth
     measure = f"{scores.NAMES[score]}, {' / '.join(LABELS[method] for method in claim.methods)}"
@@ -181,7 +183,7 @@ def speed_rows(table: pd.DataFrame) -> Iterator[dict[str, object]]:
             yield finding.row("table1", text, "simulated")
 
 
-def quality_rows(shown: SliceResults) -> Iterator[dict[str, object]]:
+def quality_rows(shown: ShownSlices) -> Iterator[dict[str, object]]:
     """Every measure that the scan allows, of every method that ran on it."""
     names = scores.NAMES if shown.truth else scores.WITHOUT_TRUTH
     for method, score in product(methods_of(shown.role.field), names):
@@ -197,7 +199,7 @@ def _write(path: Path, table: pd.DataFrame) -> None:
 
 def claims_stage(role_3t: Role, role_7t: Role, fit: FitSettings, table: Path, output: Path) -> None:
     """Test the paper's claims on the slices that the figures show, and on Table 1. Write quality.tsv beside them."""
-    shown = {"3t": SliceResults(role_3t, fit), "7t": SliceResults(role_7t, fit)}
+    shown = {"3t": ShownSlices(role_3t, fit), "7t": ShownSlices(role_7t, fit)}
     scans = Resolutions(shown["7t"])
     found = [(claim.figure, claim.text, judge(claim, shown[FIGURES[claim.figure][0]])) for claim in CLAIMS]
     agree, differ = odf_agreement(scans)

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from msdwi.paper.page import LETTERS, FigurePage, frame, outline, shape_of
-from msdwi.paper.panels import brain_box
+from msdwi.paper.panels import brain_box, caption, voxel_size
 from msdwi.paper.resolution import Fibres, Resolutions, direction_difference, peak_difference
-from msdwi.paper.slice_results import FLUID_MD, SliceResults
-from msdwi.paper.zooms import Zoom, box_of, caption, choose, voxel_size
+from msdwi.paper.shown import FLUID_MD, ShownSlices
+from msdwi.paper.zooms import Zoom, box_of, choose
 from msdwi.report.glyphs import direction_lines, odf_glyphs
 from msdwi.report.views import Box, brighten
 
@@ -44,7 +44,7 @@ def _glyphs(plate: FigurePage, row: int, column: int, fibres: Fibres, box: Box) 
 def _plate(
     title: str,
     text: str,
-    shown: SliceResults,
+    shown: ShownSlices,
     zooms: list[Zoom],
     painters: tuple[Painter, Painter],
     difference: Callable[[Fibres, Fibres], np.ndarray],
@@ -79,7 +79,7 @@ def _plate(
     return plate
 
 
-def fig8(shown: SliceResults, _: list[str]) -> FigurePage:
+def fig8(shown: ShownSlices, _: list[str]) -> FigurePage:
     text = "The tensor's principal direction over mean ADC; a line is as long as its share in the slice."
     text += " The truth's lines are the largest simulated fibre population." * bool(shown.truth)
     zooms = choose(shown, ["fold", "fold"], 0.14)
@@ -88,7 +88,7 @@ def fig8(shown: SliceResults, _: list[str]) -> FigurePage:
     return plate
 
 
-def fig9(shown: SliceResults, _: list[str]) -> FigurePage:
+def fig9(shown: ShownSlices, _: list[str]) -> FigurePage:
     text = "Colour FA, and ODFs over FA. Each ODF is min-max normalised, and drawn larger where FA is higher."
     text += " Angles are between ODF peaks." * bool(shown.truth or shown.role.compared)
     text += " The truth is the same fit to noise-free images." * bool(shown.truth)

@@ -1,6 +1,6 @@
-"""The numbers behind the claims. Images are (read, phase, ...), and a mask covers their leading axes.
+"""The numbers behind the claims, and the jackknife that gives each its confidence interval.
 
-Confidence intervals, by the jackknife over images or over blocks of a map.
+Images are (read, phase, ...), and a mask covers their leading axes.
 """
 
 from collections.abc import Callable

@@ -8,10 +8,10 @@ from msdwi.paper import panels, scores
 from msdwi.paper.contents import LABELS
 from msdwi.paper.measures import rms
 from msdwi.paper.page import FigurePage, shape_of, tag
-from msdwi.paper.panels import Panel, PanelRow, grid, zoom_rows
+from msdwi.paper.panels import Panel, PanelRow, caption, grid, zoom_rows
 from msdwi.paper.sharpness import Transfer
-from msdwi.paper.slice_results import TRUTH, SliceResults
-from msdwi.paper.zooms import caption, choose
+from msdwi.paper.shown import TRUTH, ShownSlices
+from msdwi.paper.zooms import choose
 
 ZOOM_SHARE = 0.22  # of the brain's length
 WINDOW = "Signal is in units of the window, which all methods share."
@@ -26,23 +26,23 @@ def _explained(methods: list[str]) -> str:
     return " ".join(text for method, text in EXPLAINED.items() if method in methods)
 
 
-def _slice(shown: SliceResults, number: int = 0) -> str:
+def _slice(shown: ShownSlices, number: int = 0) -> str:
     return f"Slice {shown.slices[number]}"
 
 
-def _slice_rows(shown: SliceResults, layer: Panel) -> list[PanelRow]:
+def _slice_rows(shown: ShownSlices, layer: Panel) -> list[PanelRow]:
     return [PanelRow(_slice(shown, number), layer, number, inset=True) for number in np.argsort(shown.slices).tolist()]
 
 
-def _error_rows(shown: SliceResults, *errors: Panel) -> list[PanelRow]:
+def _error_rows(shown: ShownSlices, *errors: Panel) -> list[PanelRow]:
     return [PanelRow(f"Error, {_slice(shown).lower()}", layer) for layer in errors if shown.truth]
 
 
-def _scored(shown: SliceResults) -> str:
+def _scored(shown: ShownSlices) -> str:
     return SCORED if shown.truth else ""
 
 
-def fig3(shown: SliceResults, methods: list[str]) -> FigurePage:
+def fig3(shown: ShownSlices, methods: list[str]) -> FigurePage:
     """A column for each shot, so the methods run down the page. The first two are the two solvers of one cost."""
     grey = panels.image(shown, methods)
     colour = panels.colour_fa(shown)
@@ -50,13 +50,13 @@ def fig3(shown: SliceResults, methods: list[str]) -> FigurePage:
     view = shown.views[0]
     box = panels.brain_box(shown)
     mask = shown.mask[:, :, 0]
-    shots = {each: images[..., : panels.MOST_SHOTS] for each in methods if (images := shown[each].shots) is not None}
+    shots = {each: images[..., : panels.SHOWN_SHOTS] for each in methods if (images := shown[each].shots) is not None}
     count = shots[methods[0]].shape[-1]
     last = 2 * len(shots)
     text = f"{_slice(shown)}, first weighted volume: each shot's magnitude and phase, and their combination."
     text += " Under each combined image and colour FA is its error." * bool(shown.truth)
     text += " SVS and IRLS at p = 1 minimise one cost, and the last row is their difference. Plain IRLS has p = 0."
-    headings = [*(f"Shot {shot + 1}" for shot in range(count)), "Combined", "Colour FA"]
+    headings = [*(f"Shot {shot + 1}" for shot in range(count)), "ShotComparison", "Colour FA"]
     words = caption(shown, [], text, WINDOW, _scored(shown))
     plate = FigurePage("Figure 3. SVS against IRLS", headings, [shape_of(box)] * (last + 1), words, shown.simulated)
     for row, method in zip(range(0, last, 2), shots, strict=True):
@@ -89,21 +89,21 @@ def fig3(shown: SliceResults, methods: list[str]) -> FigurePage:
     return plate
 
 
-def fig4(shown: SliceResults, methods: list[str]) -> FigurePage:
+def fig4(shown: ShownSlices, methods: list[str]) -> FigurePage:
     grey, zooms = panels.image(shown, methods), choose(shown, ["detail"], ZOOM_SHARE, len(shown.slices))[:1]
     rows = _slice_rows(shown, grey) + _error_rows(shown, panels.image_error(shown, grey))
     words = caption(shown, zooms, "The first weighted volume.", _explained(methods), WINDOW, _scored(shown))
     return grid("Figure 4. Weighted images", words, shown, methods, rows, zooms)
 
 
-def fig5(shown: SliceResults, methods: list[str]) -> FigurePage:
+def fig5(shown: ShownSlices, methods: list[str]) -> FigurePage:
     zooms = choose(shown, ["detail"], ZOOM_SHARE, len(shown.slices))[:1]
     rows = _slice_rows(shown, panels.fa(shown)) + _error_rows(shown, panels.fa_error(shown))
     words = caption(shown, zooms, _explained(methods), _scored(shown))
     return grid("Figure 5. Fractional anisotropy", words, shown, methods, rows, zooms)
 
 
-def fig6(shown: SliceResults, methods: list[str]) -> FigurePage:
+def fig6(shown: ShownSlices, methods: list[str]) -> FigurePage:
     colour, zooms = panels.colour_fa(shown), choose(shown, ["detail", "detail"], ZOOM_SHARE)
     rows = [PanelRow(_slice(shown), colour, boxes=True), *zoom_rows(colour, zooms)]
     rows += _error_rows(shown, panels.angular_error(shown))
@@ -111,7 +111,7 @@ def fig6(shown: SliceResults, methods: list[str]) -> FigurePage:
     return grid("Figure 6. Colour FA", words, shown, methods, rows, zooms)
 
 
-def _draw_transfer(plate: FigurePage, row: int, shown: SliceResults, methods: list[str]) -> None:
+def _draw_transfer(plate: FigurePage, row: int, shown: ShownSlices, methods: list[str]) -> None:
     """Each method's gain and noise against the phase-encode frequency, in two graphs across the page."""
     half = len(methods) / 2
     frequency = "Phase-encode frequency / Nyquist"
@@ -129,7 +129,7 @@ def _draw_transfer(plate: FigurePage, row: int, shown: SliceResults, methods: li
         plot.legend(fontsize=6, frameon=False, loc="lower left")
 
 
-def fig7(shown: SliceResults, methods: list[str]) -> FigurePage:
+def fig7(shown: ShownSlices, methods: list[str]) -> FigurePage:
     grey, zooms = panels.image(shown, methods), choose(shown, ["detail"], ZOOM_SHARE)[:1]
     rows = [
         PanelRow("First weighted volume", grey, inset=True),
@@ -144,7 +144,7 @@ def fig7(shown: SliceResults, methods: list[str]) -> FigurePage:
     return plate
 
 
-def fig_s1(shown: SliceResults, methods: list[str]) -> FigurePage:
+def fig_s1(shown: ShownSlices, methods: list[str]) -> FigurePage:
     title, count, full = "Figure S1. FA from half the directions", int(shown.weighted.sum()), panels.fa(shown)
     zooms = choose(shown, ["detail"], ZOOM_SHARE)[:1]
     rows = [PanelRow(f"{count} directions", full, boxes=True), *zoom_rows(full, zooms)]

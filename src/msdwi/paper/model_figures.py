@@ -5,9 +5,9 @@ import numpy as np
 from msdwi.numerics.fourier import centre, to_image, to_kspace
 from msdwi.paper import panels
 from msdwi.paper.page import FigurePage, shape_of, tag
-from msdwi.paper.slice_results import SliceResults
-from msdwi.paper.zooms import caption
-from msdwi.recon.solver.lifting import Lifting, spectrum
+from msdwi.paper.panels import caption
+from msdwi.paper.shown import ShownSlices
+from msdwi.recon.baselines.lifted import Lifting, spectrum
 from msdwi.report.views import window
 from msdwi.settings.config import ReconstructSettings
 
@@ -15,7 +15,7 @@ SIZE = ReconstructSettings.filter_size
 DECADES = {"vmin": -3.5, "vmax": 0}
 
 
-def _shots(shown: SliceResults, methods: list[str]) -> np.ndarray:
+def _shots(shown: ShownSlices, methods: list[str]) -> np.ndarray:
     """Complex (shot, j, i)."""
     shots = shown[methods[0]].shots
     assert shots is not None
@@ -30,7 +30,7 @@ def _decades(values: np.ndarray, peak: float) -> np.ndarray:
     return np.log10(abs(values) / peak + 1e-9)
 
 
-def _sampling(shown: SliceResults) -> np.ndarray:
+def _sampling(shown: ShownSlices) -> np.ndarray:
     """bool (shot, ky) on the image's grid, which has fewer rows than were encoded if the phase was oversampled."""
     sampling = shown.scan.sampling
     rows = shown.scan.shape[1]
@@ -45,7 +45,7 @@ def filter_responses(taps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return to_kspace(kernels) * np.sqrt(kernels[0].size)
 
 
-def fig1(shown: SliceResults, methods: list[str]) -> FigurePage:
+def fig1(shown: ShownSlices, methods: list[str]) -> FigurePage:
     """A column for each shot, and below them the lifted matrix."""
     shots = _shots(shown, methods)
     kspace = to_kspace(shots)
@@ -56,7 +56,7 @@ def fig1(shown: SliceResults, methods: list[str]) -> FigurePage:
     mask = shown.mask[:, :, 0]
     peak = abs(kspace).max()
     grey = window(abs(shots)[:, mask.T], percentile=99.8)
-    count = min(len(shots), panels.MOST_SHOTS)
+    count = min(len(shots), panels.SHOWN_SHOTS)
     words = caption(
         shown,
         [],
@@ -64,7 +64,7 @@ def fig1(shown: SliceResults, methods: list[str]) -> FigurePage:
         f"lines that each shot acquired. Each row of the lifted matrix H holds one {SIZE} × {SIZE} patch of every",
         "shot's k-space; those around the centre are shown. Filling in the other lines lowers its rank.",
     )
-    columns = panels.MOST_SHOTS
+    columns = panels.SHOWN_SHOTS
     headings = [f"Shot {shot + 1}" * (shot < count) for shot in range(columns)]
     shapes = [0.8, *[shape_of(box)] * 3, 1.3]
     plate = FigurePage("Figure 1. The shots and their lifted matrix", headings, shapes, words, shown.simulated)
@@ -94,14 +94,14 @@ def fig1(shown: SliceResults, methods: list[str]) -> FigurePage:
     return plate
 
 
-def fig2(shown: SliceResults, methods: list[str]) -> FigurePage:
+def fig2(shown: ShownSlices, methods: list[str]) -> FigurePage:
     """A column for each shot, and one for their sum."""
     shots = _shots(shown, methods)
     vectors = spectrum(_lifted(shots))[1].conj().T
     examples = {"Annihilating": vectors[len(vectors) // 4], "Signal": vectors[-1]}
     view = shown.views[0]
     box = panels.brain_box(shown)
-    count = min(len(shots), panels.MOST_SHOTS)
+    count = min(len(shots), panels.SHOWN_SHOTS)
     words = caption(
         shown,
         [],

@@ -1,4 +1,7 @@
-"""What a row of panels can show of each method, and the rows themselves. A row has one window for all its panels."""
+"""What a figure shows of a scan: rows of panels, one for each method, and the caption below them.
+
+A row has one window for all its panels.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,14 +13,14 @@ from msdwi.paper import scores
 from msdwi.paper.contents import LABELS
 from msdwi.paper.measures import angle_deg
 from msdwi.paper.page import LETTERS, FigurePage, frame, inset, make_room, outline, shape_of, tag
-from msdwi.paper.slice_results import TRUTH, SliceResults
+from msdwi.paper.shown import TRUTH, ShownSlices
 from msdwi.paper.zooms import Zoom, box_of
 from msdwi.report.views import Box, brighten, window
 
 ERROR_SHARE = 0.2  # of the image's window
 FA_ERROR = {"cmap": "RdBu_r", "vmin": -0.25, "vmax": 0.25}
 PHASE = {"cmap": "twilight", "vmin": -1, "vmax": 1}  # in units of π
-MOST_SHOTS = 4  # that a figure shows
+SHOWN_SHOTS = 4  # at most
 ROOM_FOR_INSET = 0.6  # of the brain's width
 
 
@@ -34,21 +37,21 @@ def _within(where: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(where, values, np.nan)
 
 
-def _grey(shown: SliceResults, methods: list[str], of: Callable[[str], np.ndarray], name: str) -> Panel:
+def _grey(shown: ShownSlices, methods: list[str], of: Callable[[str], np.ndarray], name: str) -> Panel:
     """The window comes from all the columns together."""
     style = window(np.array([of(method)[shown.mask] for method in methods]), percentile=99.8)
     return Panel(name, of, style, 1 / style["vmax"])
 
 
-def image(shown: SliceResults, methods: list[str]) -> Panel:
+def image(shown: ShownSlices, methods: list[str]) -> Panel:
     return _grey(shown, methods, lambda method: shown[method].acquired[..., 0], "Signal")
 
 
-def mean_image(shown: SliceResults, methods: list[str]) -> Panel:
+def mean_image(shown: ShownSlices, methods: list[str]) -> Panel:
     return _grey(shown, methods, lambda method: shown[method].mean_weighted, "Mean signal")
 
 
-def image_error(shown: SliceResults, grey: Panel) -> Panel:
+def image_error(shown: ShownSlices, grey: Panel) -> Panel:
     return Panel(
         "Image error",
         lambda method: _within(shown.mask, abs(grey.of(method) - grey.of(TRUTH))),
@@ -58,23 +61,23 @@ def image_error(shown: SliceResults, grey: Panel) -> Panel:
     )
 
 
-def fa(shown: SliceResults) -> Panel:
+def fa(shown: ShownSlices) -> Panel:
     return Panel("FA", lambda method: shown[method].tensor.fa, {"vmin": 0, "vmax": 1})
 
 
-def colour_fa(shown: SliceResults) -> Panel:
+def colour_fa(shown: ShownSlices) -> Panel:
     return Panel("Colour FA", lambda method: brighten(shown[method].tensor.colorfa))
 
 
-def fa_difference(name: str, shown: SliceResults, of: Callable[[str], np.ndarray], score: scores.Score) -> Panel:
+def fa_difference(name: str, shown: ShownSlices, of: Callable[[str], np.ndarray], score: scores.Score) -> Panel:
     return Panel(name, lambda m: _within(shown.tissue, of(m)), FA_ERROR, score=lambda m: f"{score(shown, m).value:.3f}")
 
 
-def fa_error(shown: SliceResults) -> Panel:
+def fa_error(shown: ShownSlices) -> Panel:
     return fa_difference("FA error", shown, lambda m: shown[m].tensor.fa - shown[TRUTH].tensor.fa, scores.fa_error)
 
 
-def angular_error(shown: SliceResults) -> Panel:
+def angular_error(shown: ShownSlices) -> Panel:
     return Panel(
         "Angular error (°)",
         lambda method: _within(scores.directed(shown), angle_deg(shown[method].tensor.v1, shown[TRUTH].tensor.v1)),
@@ -97,7 +100,7 @@ def zoom_rows(layer: Panel, zooms: list[Zoom]) -> list[PanelRow]:
     return [PanelRow(f"Zoom {LETTERS[number]}", layer, zoom=number) for number in range(len(zooms))]
 
 
-def brain_box(shown: SliceResults, room: float = 0.0) -> Box:
+def brain_box(shown: ShownSlices, room: float = 0.0) -> Box:
     """Around the brain, with margins for the orientation marks and `room` on the right."""
     view = shown.views[0]
     left, right, bottom, top = view.bounds(shown.mask, 0)
@@ -105,14 +108,14 @@ def brain_box(shown: SliceResults, room: float = 0.0) -> Box:
     return left - margin, right + margin + room * (right - left), bottom - margin, top + margin
 
 
-def column_titles(shown: SliceResults, methods: tuple[str, ...]) -> list[str]:
+def column_titles(shown: ShownSlices, methods: tuple[str, ...]) -> list[str]:
     return [*methods, TRUTH] if shown.truth else list(methods)
 
 
 def grid(
     title: str,
     caption: str,
-    shown: SliceResults,
+    shown: ShownSlices,
     methods: list[str],
     rows: list[PanelRow],
     zooms: list[Zoom],
@@ -150,3 +153,27 @@ def grid(
         else:
             plate.colour_key(position)
     return plate
+
+
+def voxel_size(affine: np.ndarray) -> str:
+    sides = [f"{side:.2g}" for side in np.linalg.norm(affine[:3, :3], axis=0)]
+    return f"{sides[0] if len(set(sides)) == 1 else ' × '.join(sides)} mm"
+
+
+def caption(shown: ShownSlices, zooms: list[Zoom], *sentences: str) -> str:
+    """The scan's protocol, then the `sentences`, then where the zoom boxes lie."""
+    scan = shown.scan
+    facts = [
+        f"{scan.shape[0]} × {scan.shape[1]}",
+        voxel_size(scan.affine),
+        f"{len(scan.sampling)} shots",
+        f"{scan.sampling.any(0).sum()} of {scan.sampling.shape[1]} lines",
+        f"{scan.coils} coils",
+        f"{shown.weighted.sum()} directions at b = {shown.bvals[shown.weighted].mean():.0f} s/mm²",
+        *[f"{scan.averages} averages"] * (scan.averages > 1),
+    ]
+    strength = f"{scan.field_strength_t:.2g} T " if scan.field_strength_t else ""
+    source = f"{'Simulated ' if shown.simulated else ''}{strength}scan {shown.role.scan}: {', '.join(facts)}."
+    boxes = ", ".join(f"{letter} {list(zoom)}" for letter, zoom in zip(LETTERS, zooms, strict=False))
+    where = f"Zoom [i, j, width]: {boxes}.".replace(" ", "\N{NO-BREAK SPACE}") if zooms else ""
+    return " ".join(filter(None, [source[0].upper() + source[1:], *sentences, where]))

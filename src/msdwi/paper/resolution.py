@@ -12,7 +12,7 @@ from msdwi.models.alignment import Anatomy, nearest
 from msdwi.models.qball import fit_qball
 from msdwi.models.tensor import fit_tensor
 from msdwi.paper.measures import angle_deg, blocks, peak_angle_deg
-from msdwi.paper.slice_results import SliceResults
+from msdwi.paper.shown import ShownSlices
 from msdwi.report.views import View
 from msdwi.settings.config import FitSettings
 from msdwi.simulate.tissue import GREY, WHITE
@@ -52,7 +52,7 @@ def in_plane_of(view: View, series: Series, mask: np.ndarray) -> tuple[Series, n
 
 
 class Resolutions:
-    def __init__(self, shown: SliceResults) -> None:
+    def __init__(self, shown: ShownSlices) -> None:
         self.shown, self.paths, self.view, self.mask = shown, shown.paths, shown.views[0], shown.mask[:, :, 0]
 
     @cached_property

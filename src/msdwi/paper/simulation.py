@@ -8,8 +8,8 @@ from msdwi.simulate.images import simulate_series
 from msdwi.simulate.protocol import PRESETS, SimulatedProtocol
 from msdwi.simulate.rawfile import write_scan
 
-# The demo's effects that strike every image. Spoilt shots are left out: MUSE, whose shots share one magnitude, could
-# not use the repair that the other methods get. The field of view holds the whole head, so nothing folds over.
+# The demo's effects that strike every image. Corrupted shots are left out: MUSE, whose shots share one magnitude,
+# could not use the repair that the other methods get. The field of view holds the whole head, so nothing folds over.
 EFFECTS = {
     "3t": ("b0_phase_rad", "ghost_2d_rad", "decay_per_s", "scalp", "off_resonance_hz"),
     "7t": ("b0_phase_rad", "ghost_2d_rad", "decay_per_s", "scalp"),  # Figures 8 and 9 need an undistorted scan

@@ -21,14 +21,14 @@ from msdwi.io.layout import ScanPaths
 from msdwi.numerics.fourier import centre
 from msdwi.paper.contents import LABELS, MUSES
 from msdwi.paper.measures import image_error
-from msdwi.paper.slice_results import truth_gain
+from msdwi.paper.shown import truth_gain
 from msdwi.pipeline.slices import SliceGroup
-from msdwi.recon.baselines import svs
+from msdwi.recon.baselines import lifted, svs
 from msdwi.recon.baselines.muse import muse, muse_tv
-from msdwi.recon.bias import shrinkage_gain
+from msdwi.recon.baselines.per_image import each_image
+from msdwi.recon.gains import shrinkage_gain
 from msdwi.recon.problem import Problem, Solution
-from msdwi.recon.solver import lifted, mussels
-from msdwi.recon.solver.per_image import each_image
+from msdwi.recon.solver import mussels
 from msdwi.settings.config import Method, ReconstructSettings
 from msdwi.simulate.truth import Truth
 from msdwi.study.stages import load_group
@@ -56,7 +56,6 @@ ROWS = {
     "muse-tv": (LABELS["muse-tv"], _MUSE),
     "muse": (LABELS["muse"], _MUSE),
 }
-Solver = Callable[[Problem, ReconstructSettings], Solution]
 log = logging.getLogger(__name__)
 
 
@@ -92,8 +91,8 @@ class TimedSlice:
         encoding = self.group.encoding(images[0])
         return Problem(encoding, self.group.lines(images), self.group.noise, np.ones((count, encoding.shots), bool))
 
-    def _in_view(self, field: np.ndarray) -> np.ndarray:
-        return field[centre(len(field), self.truth.mask.shape[1])].T
+    def _in_view(self, image: np.ndarray) -> np.ndarray:
+        return image[centre(len(image), self.truth.mask.shape[1])].T
 
     def distance(self, converged: np.ndarray, shots: np.ndarray) -> float:
         found, expected = (self._in_view(np.linalg.norm(each, axis=0)) for each in (shots, converged))
@@ -175,7 +174,7 @@ def _fast(method: Method, problem: Problem, iterations: int) -> Solution:
     return mussels.mussels(problem, ReconstructSettings(method, iterations=iterations), never_early)
 
 
-def _muse(solver: Solver, problem: Problem, iterations: int) -> Solution:
+def _muse(solver: Callable[..., Solution], problem: Problem, iterations: int) -> Solution:
     return solver(problem, ReconstructSettings(cg_iterations=iterations))
 
 

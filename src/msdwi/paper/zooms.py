@@ -1,7 +1,4 @@
-"""Zoom boxes: [i, j, width] in voxels, from the config or where the scan's own tensor fit has most to show.
-
-What a caption says of the scan.
-"""
+"""Zoom boxes: [i, j, width] in voxels, from the config or where the scan's own tensor fit has most to show."""
 
 from typing import Literal
 
@@ -9,8 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from msdwi.errors import InputError
-from msdwi.paper.page import LETTERS
-from msdwi.paper.slice_results import SliceResults
+from msdwi.paper.shown import ShownSlices
 from msdwi.report.views import Box, View
 
 Zoom = tuple[int, int, int]
@@ -21,7 +17,7 @@ SULCUS_MD = 1.3  # times the slice's median
 SULCUS_DEPTH = (0.04, 0.17)  # below the brain's outline, over the root of its area
 
 
-def _interest(shown: SliceResults, subject: Subject, number: int) -> np.ndarray:
+def _interest(shown: ShownSlices, subject: Subject, number: int) -> np.ndarray:
     fa, v1 = (shown.cut(shown.paths.tensor(param))[:, :, number] for param in ("fa", "v1"))
     mask = shown.mask[:, :, number]
     fa = fa * (shown.tissue[:, :, number] & ndimage.binary_erosion(mask, iterations=2))  # the rim's FA is noise
@@ -54,7 +50,7 @@ def strongest(interest: np.ndarray, width: int, taken: list[Zoom]) -> Zoom:
     return int(first_i) + width // 2, int(first_j) + width // 2, width
 
 
-def choose(shown: SliceResults, subjects: list[Subject], share: float, slices: int = 1) -> list[Zoom]:
+def choose(shown: ShownSlices, subjects: list[Subject], share: float, slices: int = 1) -> list[Zoom]:
     """The config's boxes, or else one for each subject, `share` of the brain's length wide, for the first `slices`."""
     shape = shown.mask.shape[:2]
     for i, j, width in shown.role.zooms or ():
@@ -77,26 +73,3 @@ def box_of(view: View, zoom: Zoom) -> Box:
     corners = [view.locate(view.affine[:3] @ [*corner, view.index, 1]) for corner in (first, first + zoom[2])]
     (left, right), (bottom, top) = np.sort(corners, axis=0).T
     return left, right, bottom, top
-
-
-def voxel_size(affine: np.ndarray) -> str:
-    sides = [f"{side:.2g}" for side in np.linalg.norm(affine[:3, :3], axis=0)]
-    return f"{sides[0] if len(set(sides)) == 1 else ' × '.join(sides)} mm"
-
-
-def caption(shown: SliceResults, zooms: list[Zoom], *sentences: str) -> str:
-    scan = shown.scan
-    facts = [
-        f"{scan.shape[0]} × {scan.shape[1]}",
-        voxel_size(scan.affine),
-        f"{len(scan.sampling)} shots",
-        f"{scan.sampling.any(0).sum()} of {scan.sampling.shape[1]} lines",
-        f"{scan.coils} coils",
-        f"{shown.weighted.sum()} directions at b = {shown.bvals[shown.weighted].mean():.0f} s/mm²",
-        *[f"{scan.averages} averages"] * (scan.averages > 1),
-    ]
-    field = f"{scan.field_strength_t:.2g} T " if scan.field_strength_t else ""
-    source = f"{'Simulated ' if shown.simulated else ''}{field}scan {shown.role.scan}: {', '.join(facts)}."
-    boxes = ", ".join(f"{letter} {list(zoom)}" for letter, zoom in zip(LETTERS, zooms, strict=False))
-    where = f"Zoom [i, j, width]: {boxes}.".replace(" ", "\N{NO-BREAK SPACE}") if zooms else ""
-    return " ".join(filter(None, [source[0].upper() + source[1:], *sentences, where]))

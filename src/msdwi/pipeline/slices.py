@@ -10,9 +10,8 @@ from msdwi.data.kspace import KSpace, Lines
 from msdwi.data.results import Preview, SliceResult
 from msdwi.numerics.fourier import centre, to_image
 from msdwi.recon.encoding import Encoding
-from msdwi.recon.leakage import leakage
 from msdwi.recon.noise import estimate_noise
-from msdwi.recon.reconstruct import Images, reconstruct_images
+from msdwi.recon.reconstruct import GroupImages, leakage, reconstruct_images
 from msdwi.settings.config import ReconstructSettings
 
 PREVIEW_COILS = 4
@@ -39,7 +38,7 @@ class SliceGroup:
 
     def reconstruct(
         self, images: Sequence[Image], settings: ReconstructSettings, filters: np.ndarray | None = None
-    ) -> Images:
+    ) -> GroupImages:
         """Some `images` that share their patterns. Every average is an image, with its own shot phases."""
         return reconstruct_images(self.encoding(images[0]), self.lines(images), settings, self.noise, filters)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msdwi.recon.smoothing import enlarged, reduced
+from msdwi.recon.gains import enlarged, reduced
 
 FULL_SIGNAL = 0.8  # of the brightest shot's: shots with this much are the standard for the others
 LOSS_LIMIT = 0.06
@@ -23,7 +23,9 @@ MOVED_NOISE = 1.3  # below this over the SNR, leaving a shot out adds more noise
 
 
 @dataclass(frozen=True, eq=False)
-class Combined:
+class ShotComparison:
+    """What the magnitudes of one slice's shots agree on, and where they differ."""
+
     magnitude: np.ndarray  # (y, x)
     snr: float  # the typical signal over the noise of one k-space sample
     mismatch: float  # how far the shots that kept their signal differ in magnitude, as a share of the image
@@ -54,7 +56,7 @@ def _displaced(shots: np.ndarray, full: np.ndarray, snr: float) -> np.ndarray:
     return np.where(moved & (surplus == first), surplus, 0)
 
 
-def combine(shots: np.ndarray) -> Combined:
+def combine(shots: np.ndarray) -> ShotComparison:
     """From the magnitudes (shot, y, x) of one slice, in units of the noise.
 
     The image is their root mean square. If some lost signal, each is weighted by its smooth gain g against the
@@ -65,7 +67,7 @@ def combine(shots: np.ndarray) -> Combined:
     smooth = reduced(shots)
     totals = smooth.sum((1, 2))
     if not totals.any():
-        return Combined(shots[0], 0.0, 0.0, none, none)
+        return ShotComparison(shots[0], 0.0, 0.0, none, none)
     full = totals >= FULL_SIGNAL * totals.max()
     standard = _upper_median(smooth[full])
     snr = float((standard**2).sum() / standard.sum())
@@ -85,4 +87,4 @@ def combine(shots: np.ndarray) -> Combined:
     if len(kept) < count:
         weights = enlarged(gains[dark].clip(max=1), shots.shape)
         magnitude = (kept.sum(0) + (weights * shots[dark]).sum(0)) / (len(kept) + (weights**2).sum(0))
-    return Combined(magnitude, snr, mismatch, loss * dark, displaced)
+    return ShotComparison(magnitude, snr, mismatch, loss * dark, displaced)

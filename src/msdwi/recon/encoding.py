@@ -8,7 +8,7 @@ each with its vector of coil sensitivities, and
 where e is the echo's Fourier wave, times the phase of the pixel's band and of the readout polarity. Rows beyond the
 field of view and slices that are excited together only add pixels to the list. All volumes share the matrices.
 
-An image here is a *field*: the bands one above the other, each `height` rows tall.
+The slice group's image (row, x) has its bands one above the other, each `height` rows tall.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,16 +23,16 @@ from msdwi.data.acquisition import Patterns
 from msdwi.data.calibration import Sensitivities, with_height
 from msdwi.numerics.fourier import inverse_dft
 
-STORED_COLUMNS = 40  # up to this many, as on the coarse grid, their matrices are kept between the many steps
+COARSE_SIZE = 40  # samples a side, at most, of the solver's coarse grid, where AᴴA is kept between the many steps
 
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    maps: np.ndarray  # complex64 (coil, row of the field, x)
+    maps: np.ndarray  # complex64 (coil, row, x)
     patterns: Patterns  # one for each shot
     rows: int  # of the k-space grid, and so of the field of view
     bands: int = 1
-    polarity_rad: np.ndarray | None = None  # (row of the field, x): the phase of odd echoes over even ones
+    polarity_rad: np.ndarray | None = None  # (row, x): the phase of odd echoes over even ones
 
     @classmethod
     def of(cls, slices: Sequence[Sensitivities], patterns: Patterns, rows: int) -> Self:
@@ -50,7 +50,7 @@ class Encoding:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of the field."""
+        """Of the slice group's image."""
         return self.maps.shape[1], self.maps.shape[2]
 
     @property
@@ -74,7 +74,7 @@ class Encoding:
 
     @cached_property
     def spans(self) -> np.ndarray:
-        """(band, x, 2): the field's first row in the support of that band and column, and the one after its last."""
+        """(band, x, 2): the first row in the support of that band and column, and the one after its last."""
         inside = self.support.reshape(self.bands, self.height, -1)
         spans = np.stack([inside.argmax(1), self.height - inside[:, ::-1].argmax(1)], -1)
         return spans * np.any(inside, axis=1)[..., None] + self.height * np.arange(self.bands)[:, None, None]
@@ -86,18 +86,18 @@ class Encoding:
 
     @cached_property
     def polarity_factors(self) -> list[np.ndarray]:
-        """exp(iφ) on the field (row, x) for each of the `echo_classes`."""
+        """exp(iφ) on the image (row, x) for each of the `echo_classes`."""
         if self.polarity_rad is None:
             return [np.ones(self.shape, np.complex64)]
         return [np.exp(sign * 0.5j * self.polarity_rad).astype(np.complex64) for sign in (-1, 1)]
 
     def echo_classes(self, shot: int) -> list[np.ndarray]:
-        """The numbers of a shot's even and of its odd echoes; or of all together, where they see the same field."""
+        """The numbers of a shot's even and of its odd echoes; or of all together, where they see the same image."""
         odd = np.array(self.patterns[shot].odd, bool)
         return [np.arange(len(odd))] if self.polarity_rad is None else [np.flatnonzero(~odd), np.flatnonzero(odd)]
 
     def waves(self, shot: int) -> np.ndarray:
-        """(echo, row of the field): the Fourier transform along y, with each band's phase."""
+        """(echo, row): the Fourier transform along y, with each band's phase."""
         pattern = self.patterns[shot]
         one_band = inverse_dft(self.y, np.array(pattern.ky, int), self.rows).conj().T
         return np.concatenate([one_band * phase[:, None] for phase in pattern.band_phases(self.bands)], 1, dtype="c8")
@@ -110,7 +110,7 @@ class Encoding:
 
     def normal_columns(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Each column's x, the rows of its pixels, and its matrices of AᴴA (shot, pixel, pixel)."""
-        return iter(self._stored_columns) if self.shape[1] <= STORED_COLUMNS else self._columns()
+        return iter(self._stored_columns) if self.shape[1] <= COARSE_SIZE else self._columns()
 
     def _columns(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         for x in range(self.shape[1]):
@@ -119,7 +119,7 @@ class Encoding:
                 continue
             spans = self.spans[:, x].tolist()
             ends = accumulate(stop - start for start, stop in spans)
-            bands = [  # where each lies among the pixels, and in the field
+            bands = [  # where each lies among the pixels, and in the image
                 (slice(end - (stop - start), end), slice(start, stop))
                 for end, (start, stop) in zip(ends, spans, strict=True)
             ]

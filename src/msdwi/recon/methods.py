@@ -8,7 +8,7 @@ from msdwi.errors import InputError
 
 @dataclass(frozen=True)
 class MethodFacts:
-    solver: str  # the module of `recon`, and its function from a `Problem` and the settings to a `Solution`
+    solver: str  # its key in `dispatch.SOLVERS`
     conjugate_symmetry: bool = False
     relative_time: float = 1  # for an image, over the default method's
     by_image: bool = False  # it works in plain NumPy, and stores AᴴA

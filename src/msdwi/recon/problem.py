@@ -22,6 +22,8 @@ class Data:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """Some images of one slice group that share their encoding."""
+
     encoding: Encoding
     lines: Lines
     noise: float  # the unit, in the units of `lines`
@@ -48,8 +50,10 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """What a method returns, in units of the noise."""
+
     shots: np.ndarray  # m, complex (image, shot, row, x)
     explained: np.ndarray  # (image, shot): ‖y‖² − ‖A m − y‖²
     shrinkage: np.ndarray  # (image, row, x): Re Σ_shot conj(m) Aᴴ(y − A m), the prior's pull on m towards zero
     converged: np.ndarray  # (image,)
-    filters: np.ndarray | None = None
+    filters: np.ndarray | None = None  # of IRLS MUSSELS: see `mussels.with_filters`

@@ -1,38 +1,40 @@
-"""Reconstruct images that share an encoding: solve, repair what spoilt them, and combine their shots."""
+"""Reconstruct images that share an encoding: solve, repair what corrupted them, and combine their shots."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from msdwi.data.acquisition import ky_of
+from msdwi.data.calibration import with_height
 from msdwi.data.kspace import Lines
 from msdwi.data.results import FAULT, LOST_SIGNAL, MOVED
 from msdwi.errors import InputError
+from msdwi.io.raw.raw_file import LIMITS
 from msdwi.numerics.fourier import centre
-from msdwi.recon.bias import shrinkage_gain
 from msdwi.recon.combine import combine
+from msdwi.recon.dispatch import Solver
 from msdwi.recon.encoding import Encoding
+from msdwi.recon.gains import MirroredRows, shrinkage_gain
 from msdwi.recon.methods import METHODS, require_method
-from msdwi.recon.mirrored import MirroredRows
-from msdwi.recon.repair import mend_spikes, merge_shots_that_agree
-from msdwi.recon.solutions import Solutions
+from msdwi.recon.repair import merge_shots_that_agree, repair_spikes
 from msdwi.settings.config import ReconstructSettings
 
-MOST_SHOTS = 16
+MOST_SHOTS = LIMITS["shots"]
+LEAKAGE_STEP = 0.2  # each slice in turn is made this much brighter
 
 
 @dataclass(frozen=True, eq=False)
-class Images:
-    """In the units of the data, and within the field of view."""
+class GroupImages:
+    """A slice group's images, in the units of the data, and within the field of view."""
 
     magnitude: np.ndarray  # (image, band, y, x)
     shots: np.ndarray  # complex (image, shot, band, y, x); zero for a shot that was left out
     residual: np.ndarray  # (image,): the root-mean-square data residual over the noise
     converged: np.ndarray  # (image,)
-    snr: np.ndarray  # (image, band), as in `Combined`
+    snr: np.ndarray  # (image, band), as in `ShotComparison`
     mismatch: np.ndarray  # (image, band), likewise
     faults: np.ndarray  # `FAULT` records
-    filters: np.ndarray | None
+    filters: np.ndarray | None  # as in `Solution`
 
 
 def _unit(lines: Lines, distance: np.ndarray, rows: int, noise: float) -> float:
@@ -50,10 +52,17 @@ def _unit(lines: Lines, distance: np.ndarray, rows: int, noise: float) -> float:
 
 def reconstruct_images(
     encoding: Encoding, lines: Lines, settings: ReconstructSettings, noise: float, filters: np.ndarray | None = None
-) -> Images:
-    """Only an image with a spike or a shot that moved is solved more than once.
+) -> GroupImages:
+    """The images of one slice group that share their sampling, by any method.
 
-    `noise` is σ of one sample. `filters` are as in `mussels.with_filters`.
+    encoding    the forward model: the coil maps, and the echoes of each shot
+    lines       each image's whitened k-space (line, coil, kx), with the shots' echoes in the order of the encoding
+    settings    the method and its parameters. The default is IRLS MUSSELS with conjugate symmetry (Mani et al.,
+                Magn Reson Med 2020;83:2253)
+    noise       σ of one sample, with E|n|² = σ², in the units of `lines`
+    filters     an earlier result's, in place of IRLS's own: see `mussels.with_filters`
+
+    Only an image with a spike or a shot that moved is solved more than once.
     """
     if encoding.shots > MOST_SHOTS:
         raise InputError("sampling", f"has {encoding.shots} shots; the limit is {MOST_SHOTS}")
@@ -61,14 +70,14 @@ def reconstruct_images(
         raise InputError("filter_size", f"{settings.filter_size} is larger than the matrix, {encoding.rows, lines.nx}")
     require_method(settings.method, encoding.bands, "method")
     unit = _unit(lines, abs(ky_of(encoding.patterns) - encoding.rows // 2), encoding.rows, noise)
-    solver = Solutions(encoding, lines, unit, settings, filters)
+    solver = Solver(encoding, lines, unit, settings, filters)
     faults = []
     if unit > 0:
         solver.solve(np.arange(len(lines)))
         if lines.coils < encoding.shots and encoding.bands == 1 and filters is None:
             merge_shots_that_agree(solver)
         else:
-            faults = mend_spikes(solver)
+            faults = repair_spikes(solver)
 
     in_view = centre(encoding.height, encoding.rows)
     magnitude = np.zeros((len(lines), encoding.bands, encoding.rows, lines.nx), np.float32)
@@ -110,4 +119,23 @@ def reconstruct_images(
     residual = np.sqrt(solver.misfit.sum(1) / (solver.used @ encoding.samples))
     found = np.array([solver.filters[image] for image in range(len(lines))]) if solver.filters else None
     shots = solver.by_band(solver.shots)[..., in_view, :]
-    return Images(magnitude, shots, residual, solver.converged, snr, mismatch, np.array(faults, FAULT), found)
+    return GroupImages(magnitude, shots, residual, solver.converged, snr, mismatch, np.array(faults, FAULT), found)
+
+
+def leakage(
+    encoding: Encoding, lines: np.ndarray, found: GroupImages, settings: ReconstructSettings, noise: float
+) -> np.ndarray:
+    """How much of one slice's signal the reconstruction puts into those that were excited with it.
+
+    Returns (source band, band, y, x): the change in each slice's magnitude, for a unit gain in the source's signal.
+    `lines` (line, coil, kx) are one image's, and `found` is their reconstruction. The added signal is made with the
+    same coil maps, so what their errors leak is not seen.
+    """
+    shots = with_height(found.shots[0], encoding.height)
+    changed = []
+    for alone in np.eye(encoding.bands, dtype=np.float32):
+        images = (shots * alone[:, None, None]).reshape(encoding.shots, *encoding.shape)
+        echoes = np.concatenate([encoding.forward(shot, image) for shot, image in enumerate(images)])
+        changed.append(lines + LEAKAGE_STEP * echoes)
+    again = reconstruct_images(encoding, Lines.of_images(np.array(changed)), settings, noise)
+    return np.asarray((again.magnitude - found.magnitude) / LEAKAGE_STEP)

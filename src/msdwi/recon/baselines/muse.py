@@ -1,13 +1,10 @@
 """MUSE (Chen et al., NeuroImage 2013;72:41): SENSE on each shot, its phase smoothed, then one joint solve.
 
-This is our variant; `muse_tv` has the published steps. A Hann window smooths the phases, and partial Fourier is handled
-as POCS handles it, by asking the image to be real under them. Here that is a penalty on the imaginary part, since
-measured images are never quite real.
+`muse_tv` has the published steps. Total variation denoises the shots, and the joint solve has no prior. It unfolds
+aliased images, so the rows that partial Fourier left out count as zeros.
 
-MUSE with its published steps (Chen et al., NeuroImage 2013;72:41), as the baseline of the paper's figures.
-
-Each shot's SENSE image is denoised by total variation, and its phase goes into one joint least-squares solve with no
-prior. That solve unfolds aliased images, so the rows that partial Fourier left out count as zeros.
+`muse` is our variant. A Hann window smooths the phases, and partial Fourier is handled as POCS handles it, by asking
+the image to be real under them. Here that is a penalty on the imaginary part, as measured images are never quite real.
 """
 
 from collections.abc import Callable
@@ -16,11 +13,11 @@ import numpy as np
 
 from msdwi.data.acquisition import ky_of
 from msdwi.numerics.fourier import positions, to_image, to_kspace
+from msdwi.recon.baselines.per_image import Operator, conjugate_gradients, each_image, settled
+from msdwi.recon.baselines.sense import CG_ITERATIONS as SENSE_ITERATIONS
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.problem import Problem, Solution
-from msdwi.recon.solver.per_image import Operator, conjugate_gradients, each_image, settled
-from msdwi.recon.solver.sense import CG_ITERATIONS as SENSE_ITERATIONS
-from msdwi.recon.solver.sense import solve_shots
+from msdwi.recon.solver.irls import solve_shots
 from msdwi.settings.config import ReconstructSettings
 
 SENSE_WEIGHT = 0.03
@@ -28,18 +25,8 @@ WINDOW = 64  # full width of the Hann window that smooths the phases, in k-space
 REALNESS = 0.05
 RIDGE = 0.002
 CG_ITERATIONS = 20
-
 TV_WEIGHT = 6.0  # in units of the noise; the least error on simulated and measured coil data, of 1 to 16
 TV_ITERATIONS = 50
-
-
-def _window(encoding: Encoding) -> np.ndarray:
-    """On one band's k-space. It lies evenly about the centre, within the rows that were acquired."""
-    ky = ky_of(encoding.patterns)
-    reach = min(encoding.rows // 2 - ky.min() + 1, ky.max() + 1 - encoding.rows // 2)
-    along_y = positions(encoding.height) * encoding.rows / np.clip(reach, WINDOW / 8, WINDOW / 2)
-    along_x = positions(encoding.shape[1]) * encoding.shape[1] / (WINDOW / 2)
-    return (np.cos(np.pi / 2 * np.hypot(along_y[:, None], along_x).clip(max=1)) ** 2).astype(np.float32)
 
 
 def solve_jointly(
@@ -60,10 +47,19 @@ def solve_jointly(
             return (phases.conj() * normal(phases * image)).sum(0) + prior(image, phases)
 
         target = (phases.conj() * adjoint).sum(0)
-        image = conjugate_gradients(operator, target, np.zeros_like(target), iterations)
+        image, _ = conjugate_gradients(operator, target, np.zeros_like(target), iterations)
         return phases * image, settled(operator(image), target)
 
     return each_image(problem, solve)
+
+
+def _window(encoding: Encoding) -> np.ndarray:
+    """On one band's k-space. It lies evenly about the centre, within the rows that were acquired."""
+    ky = ky_of(encoding.patterns)
+    reach = min(encoding.rows // 2 - ky.min() + 1, ky.max() + 1 - encoding.rows // 2)
+    along_y = positions(encoding.height) * encoding.rows / np.clip(reach, WINDOW / 8, WINDOW / 2)
+    along_x = positions(encoding.shape[1]) * encoding.shape[1] / (WINDOW / 2)
+    return (np.cos(np.pi / 2 * np.hypot(along_y[:, None], along_x).clip(max=1)) ** 2).astype(np.float32)
 
 
 def muse(problem: Problem, settings: ReconstructSettings) -> Solution:
@@ -82,8 +78,8 @@ def _gradient(images: np.ndarray) -> np.ndarray:
     return np.stack([np.roll(images, -1, axis) - images for axis in (-2, -1)])
 
 
-def _divergence(field: np.ndarray) -> np.ndarray:
-    return np.asarray(field[0] - np.roll(field[0], 1, -2) + field[1] - np.roll(field[1], 1, -1))
+def _divergence(vectors: np.ndarray) -> np.ndarray:
+    return np.asarray(vectors[0] - np.roll(vectors[0], 1, -2) + vectors[1] - np.roll(vectors[1], 1, -1))
 
 
 def denoise_tv(images: np.ndarray, weight: float, iterations: int = TV_ITERATIONS) -> np.ndarray:

@@ -8,14 +8,15 @@
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
+from msdwi.recon.baselines.lifted import Lifting, spectrum
+from msdwi.recon.baselines.per_image import Operator, conjugate_gradients, iterated
 from msdwi.recon.methods import METHODS
 from msdwi.recon.problem import Problem, Solution
-from msdwi.recon.solver import schedule
-from msdwi.recon.solver.lifting import Lifting, spectrum
-from msdwi.recon.solver.per_image import Operator, after, conjugate_gradients, each_image
+from msdwi.recon.solver import priors
 from msdwi.settings.config import ReconstructSettings
 
 # Tuned on simulated and measured coil data, for the least time to within 0.3% of the converged image
@@ -54,8 +55,8 @@ def iterates(
     shots = adjoint
     lifted = lifting.forward(adjoint)
     mean_square = np.linalg.norm(lifted) ** 2 / len(lifted)
-    level = schedule.noise_level(np.linalg.norm(spectrum(lifted)[0]) / support.size)
-    strength = schedule.strength(settings.weight, level, lifting.size, 1, lifting.conjugate_symmetry)
+    level = priors.noise_level(np.linalg.norm(spectrum(lifted)[0]) / support.size)
+    strength = priors.strength(settings.weight, level, lifting.size, 1, lifting.conjugate_symmetry)
     strength *= 2 * np.sqrt(support.size)
     threshold = THRESHOLD * float(np.sqrt(mean_square))
     beta = float(strength / (2 * threshold))
@@ -64,15 +65,12 @@ def iterates(
         multiplier = clipped(lifted, threshold)
         lifted -= 2 * multiplier  # D − U
         target = adjoint + beta * lifting.adjoint(lifted)
-        shots = conjugate_gradients(lambda m: normal(m) + beta * lifting.normal(m), target, shots, steps)
+        shots, _ = conjugate_gradients(lambda m: normal(m) + beta * lifting.normal(m), target, shots, steps)
         yield shots
         lifted = lifting.forward(shots)
         lifted += multiplier
 
 
 def svs(problem: Problem, settings: ReconstructSettings) -> Solution:
-    def solve(_: int, normal: Operator, adjoint: np.ndarray) -> tuple[np.ndarray, bool]:
-        steps = iterates(problem.encoding.support, settings, normal, adjoint)
-        return after(settings.iterations or ITERATIONS, steps, adjoint)
-
-    return each_image(problem, solve)
+    steps = partial(iterates, problem.encoding.support, settings)
+    return iterated(problem, steps, settings.iterations or ITERATIONS)

@@ -102,8 +102,8 @@ def _unfold(
 
 def adjoint(encoding: Encoding, lines: Lines, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Aᴴy in the solver's layout, and ‖y‖² (batch, shot, lane), for y = `scale` (batch, shot, lane) × lines."""
-    field_rows, nx = encoding.shape
-    out = lanes.zeros(len(scale), nx, encoding.shots, field_rows, 2)
+    all_rows, nx = encoding.shape
+    out = lanes.zeros(len(scale), nx, encoding.shots, all_rows, 2)
     energy = lanes.zeros(len(scale), encoding.shots)
     samples = lines.samples.view(np.float32)
     samples.flags.writeable = False  # one compiled version serves arrays and mapped files

@@ -5,45 +5,14 @@ cache by conjugate gradients, with its own step sizes and stopping point, precon
 of the matrix. Q mixes real and imaginary parts, so inner products are real.
 """
 
-from dataclasses import dataclass
-from typing import Self
-
 import numpy as np
 
 from msdwi.numerics import lanes
 from msdwi.numerics.algebra import complex_product, invert, real_product
 from msdwi.numerics.jit import inline, kernel
 from msdwi.numerics.lanes import LANES, Lanes, any_above, load, local, splat, store, where_above
-from msdwi.recon.encoding import Encoding
 from msdwi.recon.kernels.filters import Basis, along_first, grid_sinusoids, pair_index
-from msdwi.recon.problem import Data, Problem, Solution
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """The shots m, and what their latest least-squares step found. Costs are per pixel; `Solution` has the rest."""
-
-    shots: np.ndarray  # in the layout of `batch`
-    cost_decrease: np.ndarray  # (batch, lane)
-    cost_remaining: np.ndarray  # (batch, lane): about how much further it could have fallen
-    explained: np.ndarray  # (batch, shot, lane)
-    shrinkage: np.ndarray  # (batch, x, row, lane)
-
-    @classmethod
-    def starting_at(cls, shots: np.ndarray) -> Self:
-        batches, nx, count, rows = shots.shape[:4]
-        sums = lanes.zeros(batches), lanes.zeros(batches), lanes.zeros(batches, count), lanes.zeros(batches, nx, rows)
-        return cls(shots, *sums)
-
-    @classmethod
-    def zero(cls, data: Data) -> Self:
-        return cls.starting_at(lanes.zeros(*data.adjoint.shape[:-1]))
-
-    def solution(self, problem: Problem, converged: np.ndarray, filters: np.ndarray | None = None) -> Solution:
-        """`converged` is (batch, lane)."""
-        explained = problem.by_image(self.explained)
-        shrinkage = problem.by_image(self.shrinkage).mT
-        return Solution(problem.unpack(self.shots), explained, shrinkage, problem.by_image(converged), filters)
+from msdwi.recon.problem import Problem, Solution
 
 
 @kernel
@@ -205,39 +174,61 @@ def _penalty_of_column(basis: np.ndarray, coefficients: np.ndarray, spans: np.nd
         done += count
 
 
-def least_squares(
-    encoding: Encoding,
-    data: Data,
-    penalties: dict[int, np.ndarray],
-    estimate: Estimate,
-    tolerance: np.ndarray,
-    iterations: int,
-    functions: Basis = grid_sinusoids,
-) -> None:
-    """Improve `estimate` in place, for the batches that have a penalty.
+class LeastSquares:
+    """Holds a problem's shots m in the layout of `batch`, and improves them in place under one penalty after another.
 
-    penalties   by batch, Q's coefficients on `functions` of x and of y, as (x lag, band, y lag, pair, lane)
-    tolerance   (batch, lane): a lane stops once about this much cost a pixel remains
-    iterations  the most conjugate-gradient steps for a column
+    They begin at `start`, which is overwritten, or at zero. Q is a sum of the `functions` of x and of y.
     """
-    field_rows, nx = encoding.shape
-    x_lags, _, y_lags, pair_count, _ = next(iter(penalties.values())).shape
-    pairs = pair_index(2 * encoding.shots)
-    basis = functions(y_lags, encoding.height)
-    by_column = {batch: along_first(functions(x_lags, nx), q) for batch, q in penalties.items()}
-    spans = np.ascontiguousarray(encoding.spans.swapaxes(0, 1))
-    tolerance = tolerance.astype(np.float32)
-    penalty = lanes.empty(field_rows, pair_count)
-    space = lanes.empty((10 * encoding.shots + pair_count) * field_rows)
-    totals = lanes.zeros(len(estimate.shots), 2 + encoding.shots)
-    for x, rows, normal in encoding.normal_columns():
-        for batch, coefficients in by_column.items():
-            _penalty_of_column(basis, coefficients[x], spans[x], penalty)
-            system = normal, data.used[batch], penalty, pairs, rows, data.adjoint[batch, x]
-            outputs = estimate.shots[batch, x], estimate.shrinkage[batch, x]
-            _solve_column(*system, *outputs, tolerance[batch, None], iterations, space, totals[batch])
-    pixels = max(int(np.ptp(spans, axis=-1).sum()), 1)
-    solved = list(penalties)
-    estimate.cost_decrease[solved] = totals[solved, 0] / pixels
-    estimate.cost_remaining[solved] = totals[solved, 1] / pixels
-    estimate.explained[solved] = totals[solved, 2:]
+
+    def __init__(self, problem: Problem, start: np.ndarray | None = None, functions: Basis = grid_sinusoids) -> None:
+        self.problem = problem
+        self.functions = functions
+        self.shots = lanes.zeros(*problem.data.adjoint.shape[:-1]) if start is None else start
+        batches, nx, count, rows = self.shots.shape[:4]
+        self.cost_decrease = lanes.zeros(batches)  # in the latest step, per pixel
+        self.cost_remaining = lanes.zeros(batches)  # about how much further it could have fallen
+        self.explained = lanes.zeros(batches, count)  # as in `Solution`, and so is the next
+        self.shrinkage = lanes.zeros(batches, nx, rows)
+
+    def solve(self, penalties: dict[int, np.ndarray], tolerance: np.ndarray, iterations: int) -> np.ndarray:
+        """Improve the batches that have a penalty. Returns about how far above its minimum each lane's cost began.
+
+        penalties   by batch, Q's coefficients (x lag, band, y lag, pair, lane)
+        tolerance   (batch, lane): a lane stops once about this much cost a pixel remains
+        iterations  the most conjugate-gradient steps for a column
+        """
+        encoding = self.problem.encoding
+        data = self.problem.data
+        all_rows, nx = encoding.shape
+        x_lags, _, y_lags, pair_count, _ = next(iter(penalties.values())).shape
+        pairs = pair_index(2 * encoding.shots)
+        basis = self.functions(y_lags, encoding.height)
+        by_column = {batch: along_first(self.functions(x_lags, nx), q) for batch, q in penalties.items()}
+        spans = np.ascontiguousarray(encoding.spans.swapaxes(0, 1))
+        tolerance = tolerance.astype(np.float32)
+        penalty = lanes.empty(all_rows, pair_count)
+        space = lanes.empty((10 * encoding.shots + pair_count) * all_rows)
+        totals = lanes.zeros(len(self.shots), 2 + encoding.shots)
+        for x, rows, normal in encoding.normal_columns():
+            for batch, coefficients in by_column.items():
+                _penalty_of_column(basis, coefficients[x], spans[x], penalty)
+                system = normal, data.used[batch], penalty, pairs, rows, data.adjoint[batch, x]
+                outputs = self.shots[batch, x], self.shrinkage[batch, x]
+                _solve_column(*system, *outputs, tolerance[batch, None], iterations, space, totals[batch])
+        pixels = max(int(np.ptp(spans, axis=-1).sum()), 1)
+        solved = list(penalties)
+        self.cost_decrease[solved] = totals[solved, 0] / pixels
+        self.cost_remaining[solved] = totals[solved, 1] / pixels
+        self.explained[solved] = totals[solved, 2:]
+        return self.cost_decrease + self.cost_remaining
+
+    def reached(self, tolerance: float) -> np.ndarray:
+        """(batch, lane): whether no more than that cost remains, or than single precision resolves."""
+        return self.cost_remaining <= np.maximum(tolerance, 1e-6 * self.cost_decrease)
+
+    def solution(self, converged: np.ndarray, filters: np.ndarray | None = None) -> Solution:
+        """`converged` is (batch, lane)."""
+        problem = self.problem
+        explained = problem.by_image(self.explained)
+        shrinkage = problem.by_image(self.shrinkage).mT
+        return Solution(problem.unpack(self.shots), explained, shrinkage, problem.by_image(converged), filters)

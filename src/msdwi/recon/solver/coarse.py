@@ -59,10 +59,10 @@ def _interpolation(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
 def refine(images: np.ndarray, coarse: Encoding, fine: Encoding) -> np.ndarray:
     """Images of the `coarse` encoding, in the solver's layout, on the `fine` one's grid."""
     batches, columns, shots = images.shape[:3]
-    field_rows, nx = fine.shape
+    all_rows, nx = fine.shape
     down = _interpolation(positions(fine.height, fine.rows), positions(coarse.height, coarse.rows))
     across = _interpolation(positions(nx), positions(columns))
     tall = down @ images.reshape(batches, columns, shots * fine.bands, coarse.height, -1)
-    out = lanes.empty(batches, nx, shots, field_rows, 2)
+    out = lanes.empty(batches, nx, shots, all_rows, 2)
     np.matmul(across, tall.reshape(batches, columns, -1), out=out.reshape(batches, nx, -1))
     return out

@@ -3,19 +3,24 @@
     repeat:  W = (HᴴH / pixels + εI)^(p/2 − 1)   from the current shots m
              m = argmin ‖A m − y‖² + λ ‖H(m) W^½‖²
 
-The first line is the prior's (`priors`), and the second is `columns.least_squares`.
+The first line is the prior's (`priors`), and the second is `columns.LeastSquares`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from msdwi.recon.encoding import Encoding
-from msdwi.recon.kernels.columns import Estimate, least_squares
-from msdwi.recon.problem import Data
-from msdwi.recon.solver.priors import Prior
+from msdwi.numerics import lanes
+from msdwi.recon.kernels.columns import LeastSquares
+from msdwi.recon.kernels.filters import pair_index
+from msdwi.recon.problem import Problem
+from msdwi.recon.solver.priors import Penalty
 from msdwi.settings.config import ReconstructSettings
+
+SENSE_TOLERANCE = 1e-4  # as `Stopping.cg_tolerance`
+LEAST_RIDGE = 1e-5  # single precision resolves no less
 
 
 @dataclass(frozen=True)
@@ -33,60 +38,62 @@ class Stopping:
         return replace(self, iterations=iterations, cg_iterations=settings.cg_iterations or self.cg_iterations)
 
 
-class Iteration:
-    """The state of IRLS on several batches of images. An image that has converged is left as it is."""
-
-    def __init__(self, start: np.ndarray, momentum: float) -> None:
-        self.estimate = Estimate.starting_at(start)
-        self.converged = np.zeros(self.estimate.cost_decrease.shape, bool)  # (batch, lane), as are the next two
-        self.annealing = ~self.converged
-        self.noise_level = np.ones(self.converged.shape, np.float32)
-        self.penalties: dict[int, np.ndarray] = {}  # by batch: the latest λQ
-        self._momentum = np.float32(momentum)
-        self._previous: dict[int, np.ndarray] = {}
-
-    @property
-    def _active(self) -> list[int]:
-        return np.flatnonzero(~self.converged.all(1)).tolist()
-
-    def extrapolate(self) -> None:
-        """Move the shots on along the line through the last two solutions."""
-        for batch in self._active if self._momentum else []:
-            shots = self.estimate.shots[batch]
-            change = shots - self._previous.get(batch, shots)
-            self._previous[batch] = shots.copy()
-            shots += change * self._momentum * ~self.converged[batch]
-
-    def reweight(self, encoding: Encoding, prior: Prior, step: int) -> dict[int, np.ndarray]:
-        """The prior's penalty for the current shots, for each batch that has work left."""
-        for batch in self._active:
-            penalty = prior.penalty(encoding, self.estimate.shots[batch], step)
-            kept = self.penalties.get(batch, penalty.coefficients)
-            self.penalties[batch] = np.where(self.converged[batch], kept, penalty.coefficients)
-            self.noise_level[batch] = penalty.noise_level
-            self.annealing[batch] = penalty.annealing
-        return {batch: self.penalties[batch] for batch in self._active}
-
-    def cg_tolerance(self, stopping: Stopping) -> np.ndarray:
-        return np.where(self.converged, np.inf, stopping.cg_tolerance * self.noise_level)
-
-    def all_converged(self, stopping: Stopping) -> bool:
-        progress = self.estimate.cost_decrease + self.estimate.cost_remaining
-        self.converged |= ~self.annealing & (progress < stopping.tolerance * self.noise_level)
-        return bool(self.converged.all())
-
-
 def irls(
-    encoding: Encoding, prior: Prior, data: Data, start: np.ndarray, stopping: Stopping, momentum: float = 0.0
-) -> Iteration:
-    """Minimise ‖A m − y‖² + the prior, over shots m in the layout of `batch`. `start` is overwritten by them."""
-    state = Iteration(start, momentum)
+    shots: np.ndarray,
+    reweight: Callable[[np.ndarray, int], Penalty],
+    least_squares: Callable[[dict[int, np.ndarray], np.ndarray, int], np.ndarray],
+    stopping: Stopping,
+    momentum: float = 0.0,
+) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    """Minimise ‖A m − y‖² + a prior. An image that has converged is left as it is.
+
+    shots           (batch, ..., lane), one image a lane: the start, which is overwritten by the result
+    reweight        the prior's penalty, from one batch of shots and the number of the step
+    least_squares   improves `shots` in place, as `LeastSquares.solve` does
+    momentum        before each step the shots move on by this share of their latest change
+
+    Returns which images converged (batch, lane), and the coefficients of each batch's last penalty.
+    """
+    converged = np.zeros((len(shots), shots.shape[-1]), bool)
+    annealing = ~converged
+    noise_level = np.ones(converged.shape, np.float32)
+    coefficients: dict[int, np.ndarray] = {}
+    previous: dict[int, np.ndarray] = {}
     for step in range(stopping.iterations):
+        active = np.flatnonzero(~converged.all(1)).tolist()
+        for batch in active:
+            if momentum and step > 0:
+                change = shots[batch] - previous.get(batch, shots[batch])
+                previous[batch] = shots[batch].copy()
+                shots[batch] += change * np.float32(momentum) * ~converged[batch]
+            penalty = reweight(shots[batch], step)
+            kept = coefficients.get(batch, penalty.coefficients)
+            coefficients[batch] = np.where(converged[batch], kept, penalty.coefficients)
+            noise_level[batch] = penalty.noise_level
+            annealing[batch] = penalty.annealing
+
+        tolerance = np.where(converged, np.inf, stopping.cg_tolerance * noise_level)
+        progress = least_squares({batch: coefficients[batch] for batch in active}, tolerance, stopping.cg_iterations)
         if step > 0:
-            state.extrapolate()
-        penalties = state.reweight(encoding, prior, step)
-        tolerance = state.cg_tolerance(stopping)
-        least_squares(encoding, data, penalties, state.estimate, tolerance, stopping.cg_iterations, prior.basis)
-        if step > 0 and state.all_converged(stopping):
+            converged |= ~annealing & (progress < stopping.tolerance * noise_level)
+        if converged.all():
             break
-    return state
+    return converged, coefficients
+
+
+def solve_shots(problem: Problem, weight: float, iterations: int) -> LeastSquares:
+    """SENSE on each shot alone, from which IRLS starts: minimise ‖A m − y‖² + δ‖m‖².
+
+    At weight 1, δ is the noise power over the image's, as in a Wiener filter.
+    """
+    encoding = problem.encoding
+    data = problem.data
+    signal_energy = (data.energy - data.used * encoding.samples[:, None]).sum(1)
+    signal = np.maximum(signal_energy, 0) / max(encoding.support.sum(), 1)
+    ridge = np.maximum(weight / np.maximum(signal, 1), LEAST_RIDGE)
+    penalty = lanes.zeros(len(ridge), 1, encoding.bands, 1, encoding.shots * (2 * encoding.shots + 1))
+    penalty[:, 0, :, 0, np.diag(pair_index(2 * encoding.shots))] = ridge[:, None]
+    tolerance = SENSE_TOLERANCE * np.maximum(1, LEAST_RIDGE * signal)
+    fit = LeastSquares(problem)
+    fit.solve(dict(enumerate(penalty)), tolerance, iterations)
+    return fit

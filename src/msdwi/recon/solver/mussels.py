@@ -8,18 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from msdwi.recon.encoding import COARSE_SIZE
 from msdwi.recon.kernels import batch
-from msdwi.recon.kernels.columns import Estimate, least_squares
+from msdwi.recon.kernels.columns import LeastSquares
 from msdwi.recon.kernels.filters import pair_index
 from msdwi.recon.methods import METHODS
 from msdwi.recon.problem import Problem, Solution
 from msdwi.recon.solver.coarse import coarsen, refine
-from msdwi.recon.solver.irls import Stopping, irls
+from msdwi.recon.solver.irls import Stopping, irls, solve_shots
 from msdwi.recon.solver.priors import Mussels
-from msdwi.recon.solver.sense import solve_shots
 from msdwi.settings.config import ReconstructSettings
 
-COARSE_SIZE = 40  # samples a side
 COARSE_FILTER_SIZE = 4
 COARSE_WEIGHT = 0.7
 COARSE_MOMENTUM = 0.8
@@ -33,30 +32,39 @@ def coarse_start(problem: Problem, settings: ReconstructSettings) -> tuple[np.nd
     encoding = problem.encoding
     symmetric = METHODS[settings.method].conjugate_symmetry
     coarse = coarsen(problem, COARSE_SIZE, symmetric)
-    start = solve_shots(coarse, 1.0, COARSE.cg_iterations).shots
-    prior = Mussels(min(COARSE_FILTER_SIZE, settings.filter_size), symmetric, COARSE_WEIGHT, annealed=True)
+    fit = solve_shots(coarse, 1.0, COARSE.cg_iterations)
+    filter_size = min(COARSE_FILTER_SIZE, settings.filter_size)
+    prior = Mussels(coarse.encoding, filter_size, symmetric, COARSE_WEIGHT, annealed=True)
     stopping = COARSE_MANY_SHOTS if encoding.shots * encoding.bands > 4 else COARSE
-    rough = irls(coarse.encoding, prior, coarse.data, start, stopping, COARSE_MOMENTUM)
-    return refine(rough.estimate.shots, coarse.encoding, encoding), rough.converged
+    converged, _ = irls(fit.shots, prior.penalty, fit.solve, stopping, COARSE_MOMENTUM)
+    return refine(fit.shots, coarse.encoding, encoding), converged
 
 
 def mussels(problem: Problem, settings: ReconstructSettings, fine: Stopping = FINE) -> Solution:
+    """Each image's shots, by IRLS MUSSELS (Mani et al., Magn Reson Med 2020;83:2253).
+
+    problem     the encoding A and the images' data y, which it scales to units of the noise
+    settings    `method` says whether to use conjugate symmetry. `filter_size` is r, in k-space samples, `weight`
+                multiplies λ, and `p` is the Schatten norm's. `iterations` and `cg_iterations` apply at full size
+    fine        when to stop at full size
+
+    The `Solution` has the shots (image, shot, row, x) in units of the noise, still shrunk by the prior.
+    """
     encoding = problem.encoding
     start, started_well = coarse_start(problem, settings)
     symmetric = METHODS[settings.method].conjugate_symmetry
-    prior = Mussels(settings.filter_size, symmetric, settings.weight, settings.p)
-    final = irls(encoding, prior, problem.data, start, fine.limited_by(settings))
-    filters = problem.by_image(np.array(list(final.penalties.values())))[..., pair_index(2 * encoding.shots)]
-    return final.estimate.solution(problem, final.converged & started_well, filters)
+    prior = Mussels(encoding, settings.filter_size, symmetric, settings.weight, settings.p)
+    fit = LeastSquares(problem, start)
+    converged, penalties = irls(fit.shots, prior.penalty, fit.solve, fine.limited_by(settings))
+    filters = problem.by_image(np.array(list(penalties.values())))[..., pair_index(2 * encoding.shots)]
+    return fit.solution(converged & started_well, filters)
 
 
 def with_filters(problem: Problem, settings: ReconstructSettings, filters: np.ndarray) -> Solution:
     """With the weights (image, x lag, band, y lag, 2 shot, 2 shot) known, one least-squares step is all there is."""
     i, j = np.tril_indices(filters.shape[-1])
     penalties = dict(enumerate(batch.by_lane(filters[..., i, j])))
-    estimate = Estimate.zero(problem.data)
-    tolerance = np.full_like(estimate.cost_decrease, FINE.cg_tolerance)
-    iterations = settings.cg_iterations or 4 * FINE.cg_iterations
-    least_squares(problem.encoding, problem.data, penalties, estimate, tolerance, iterations)
-    converged = estimate.cost_remaining <= np.maximum(FINE.tolerance, 1e-6 * estimate.cost_decrease)
-    return estimate.solution(problem, converged, filters)
+    fit = LeastSquares(problem)
+    tolerance = np.full_like(fit.cost_decrease, FINE.cg_tolerance)
+    fit.solve(penalties, tolerance, settings.cg_iterations or 4 * FINE.cg_iterations)
+    return fit.solution(fit.reached(FINE.tolerance), filters)

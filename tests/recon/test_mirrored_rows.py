@@ -7,7 +7,7 @@ from support.slices import error, interleaved, make_slice
 import msdwi
 from msdwi.data.acquisition import patterns_of
 from msdwi.recon.encoding import Encoding
-from msdwi.recon.mirrored import MirroredRows
+from msdwi.recon.gains import MirroredRows
 
 
 def rows_of(sampling, height=None):
@@ -43,7 +43,7 @@ def test_the_noise_power_is_that_of_a_reconstruction(step):
     )
     rows = rows_of(sampling)
     detail = rows.projection @ (noisy - clean) / case.noise
-    assert detail[case.inside].var() == pytest.approx(rows.noise_power, rel=0.2)
+    assert detail[case.inside].var() == pytest.approx(rows.noise_power, rel=0.17)
 
 
 def test_flat_tissue_gets_quieter_and_stripes_stay():

@@ -1,11 +1,29 @@
-"""The paper's block-Hankel matrix H(m), formed explicitly."""
+"""IRLS MUSSELS as the paper states it (Mani et al., Magn Reson Med 2020;83:2253).
 
+    repeat:  W = (HᴴH / pixels + εI)^(p/2 − 1)   from the current shots m
+             m = argmin ‖A m − y‖² + λ ‖H(m) W^½‖²
+
+The block-Hankel matrix H(m) is formed explicitly, and every CG step has a product by it. This is the oracle for the
+fast solver's tests, and the baseline of its benchmark.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import count
 
 import numpy as np
 
 from msdwi.numerics.fourier import to_image, to_kspace
+from msdwi.recon.baselines.per_image import Operator, conjugate_gradients, iterated
+from msdwi.recon.methods import METHODS
+from msdwi.recon.problem import Problem, Solution
+from msdwi.recon.solver import priors
+from msdwi.settings.config import ReconstructSettings
+
+ITERATIONS = 8
+CG_ITERATIONS = 10
+NUCLEAR_FLOOR = 0.1  # of ε's floor, at p = 1: the cost is the nuclear norm only as ε goes to zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,3 +82,31 @@ def spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     values, vectors = linalg.eigh(linalg.blas.cherk(1.0, matrix.T, trans=2).conj(), lower=False, driver="evd")
     return values.clip(0), vectors
+
+
+def iterates(
+    support: np.ndarray, settings: ReconstructSettings, normal: Operator, adjoint: np.ndarray
+) -> Iterator[np.ndarray]:
+    """One image's shots (shot, row, x) after each iteration, without end. `normal` is AᴴA and `adjoint` is Aᴴy."""
+    lifting = Lifting(settings.filter_size, METHODS[settings.method].conjugate_symmetry, support)
+    steps = settings.cg_iterations or CG_ITERATIONS
+
+    def operator(weights: np.ndarray, shots: np.ndarray) -> np.ndarray:
+        return normal(shots) + lifting.adjoint(weights @ lifting.forward(shots))
+
+    shots = adjoint
+    for step in count():
+        values, vectors = spectrum(lifting.forward(shots))
+        values /= support.size
+        level = priors.noise_level(np.linalg.norm(values))
+        epsilon = priors.epsilon(values.mean(), level * NUCLEAR_FLOOR**settings.p, step)
+        gains = (values + epsilon) ** (settings.p / 2 - 1)
+        strength = priors.strength(settings.weight, level, lifting.size, settings.p, lifting.conjugate_symmetry)
+        weights = (vectors * (strength * gains) @ vectors.conj().T).astype(np.complex64)
+        shots, _ = conjugate_gradients(partial(operator, weights), adjoint, shots, steps)
+        yield shots
+
+
+def lifted(problem: Problem, settings: ReconstructSettings) -> Solution:
+    steps = partial(iterates, problem.encoding.support, settings)
+    return iterated(problem, steps, settings.iterations or ITERATIONS)

@@ -6,7 +6,7 @@ from scipy import ndimage
 from support.shots import Head, X, Y
 
 import msdwi
-from msdwi.recon import solutions
+from msdwi.recon import dispatch
 
 
 def reconstruct(head, kspace=None, method="irls-cs"):
@@ -28,16 +28,26 @@ def with_spike(head, height):
     return kspace
 
 
-@pytest.mark.parametrize("changes", [{}, {"snr": 10}, {"snr": 300}, {"shots": 2}, {"coils": 6, "shots": 3}], ids=str)
+@pytest.mark.parametrize("changes", [{}, {"snr": 300}, {"shots": 2}, {"coils": 6, "shots": 3}], ids=str)
 def test_a_clean_scan_is_solved_once_and_gets_no_warning(changes, monkeypatch):
     solved = []
-    solve = solutions.Solutions.solve
-    monkeypatch.setattr(solutions.Solutions, "solve", lambda self, images: solved.extend(images) or solve(self, images))
+    solve = dispatch.Solver.solve
+    monkeypatch.setattr(dispatch.Solver, "solve", lambda self, images: solved.extend(images) or solve(self, images))
     result = reconstruct(Head(**changes))
     assert solved == [0, 1, 2, 3]
     assert result.warnings == ()
-    assert result.spoilt_shots == () or changes == {"snr": 10}  # there one shot is unfolded 17% too dark
+    assert result.spoilt_shots == ()
     assert not result.doubtful.any()
+
+
+@pytest.mark.slow
+def test_the_rate_of_false_alarms_on_still_heads_in_weak_signal():
+    """A shot that is unfolded too dark passes for a corrupted one. Of these 48 weighted images, 14 list one."""
+    results = [reconstruct(Head(snr=10, seed=seed)) for seed in range(16)]
+    alarms = [(seed, volume, fault) for seed, one in enumerate(results) for volume, _, fault in one.spoilt_shots]
+    assert len({(seed, volume) for seed, volume, _ in alarms}) <= 18
+    assert sum(fault == "moved" for *_, fault in alarms) <= 6  # 5 lose a good shot so
+    assert not any(one.warnings or one.doubtful.any() for one in results)
 
 
 @pytest.mark.parametrize("gain", [0.25, 1 - 0.9 * np.exp(-(X**2 + Y**2) / 0.03)], ids=["everywhere", "in the middle"])
@@ -48,7 +58,7 @@ def test_a_shot_that_lost_signal_does_not_darken_the_image(gain, clean):
     middle = np.hypot(X, Y) < 0.15
     assert result.spoilt_shots == ((2, 1, "lost_signal"),)
     assert result.magnitude[2, middle].mean() == pytest.approx(clean[middle].mean(), rel=0.03)
-    assert head.error(result.magnitude[2]) < 1.35 * head.error(clean)
+    assert head.error(result.magnitude[2]) < 1.17 * head.error(clean)
 
 
 def test_other_methods_weight_their_shots_too():
@@ -77,11 +87,11 @@ def test_of_two_shots_the_one_that_moved_cannot_be_told_so_there_is_a_warning():
 
 
 @pytest.mark.parametrize("height", [100, 10000])
-def test_a_spike_is_mended(height, clean):
+def test_a_spike_is_repaired(height, clean):
     head = Head()
     result = reconstruct(head, with_spike(head, height))
     assert result.spoilt_shots == ((2, 1, "spike"),)
-    assert head.error(result.magnitude[2]) < 1.1 * head.error(clean)
+    assert head.error(result.magnitude[2]) < 1.03 * head.error(clean)
 
 
 @pytest.mark.parametrize(("snr", "noise_floor"), [(3, 0.045), (6, 0.015)])

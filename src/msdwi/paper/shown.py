@@ -1,5 +1,7 @@
-"""The slices that are shown, by each method and in truth. Every method gets the same k-space, maps, mask and motion
-correction.
+"""The slices that the figures show, by each method and in truth.
+
+`solve_stage` reconstructs and stores a part of them, and `ShownSlices` reads the parts back. Every method gets the same
+k-space, maps, mask and motion correction.
 """
 
 import logging
@@ -31,16 +33,16 @@ from msdwi.settings.config import FitSettings, ReconstructSettings
 from msdwi.simulate.truth import IMAGES, Truth, truth_file
 from msdwi.study.stages import load_group
 
-log = logging.getLogger(__name__)
-
 PHASE_AXIS = 1  # of every reconstructed scan
-
 TRUTH = "truth"  # stands wherever a method's name can
 FLUID_MD = 1.5e-3  # mm²/s
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class Solved(Arrays):
+class StoredPart(Arrays):
+    """The file of one job: some volumes of one slice, by one method."""
+
     magnitude: np.ndarray  # (volume, y, x), averages combined
     shots: np.ndarray  # complex (shot, y, x) of the first weighted volume's first average; empty if there is none
 
@@ -62,7 +64,7 @@ def solve_stage(paths: ScanPaths, index: int, volumes: list[int], settings: Reco
     result = group.volumes(acquired, settings, keep_shots)
     if unsettled := np.compress(~result.converged, volumes).tolist():
         log.warning("%s did not converge in slice %d, volumes %s.", settings.method, index, unsettled)
-    Solved(np.split(result.magnitude, group.acquisition.bands, axis=1)[band], shots[-1]).save(output)
+    StoredPart(np.split(result.magnitude, group.acquisition.bands, axis=1)[band], shots[-1]).save(output)
 
 
 def transforms_from(motion: pd.DataFrame, affine: np.ndarray) -> np.ndarray:
@@ -121,7 +123,17 @@ class MethodImages:
             return None
 
 
-class SliceResults:
+class ShownSlices:
+    """The slices of one scan on which the methods are compared, read from a results folder.
+
+    role    the scan, and which of the paper's two it plays
+    fit     the settings of the ODF fits
+
+    `shown[method]` gives the `MethodImages` of a key of `contents.VARIANTS`, or of `TRUTH`. Arrays are (i, j, slice
+    shown, ...), with j the phase-encode axis. Images are in the reconstruction's units, `bvals` in s/mm², and
+    `gradients` are unit vectors in world RAS.
+    """
+
     def __init__(self, role: Role, fit: FitSettings) -> None:
         self.role, self.fit, self.paths, self.selection = role, fit, role.paths, Selection.load(role)
         self.store = Store.from_manifest(self.paths.conversion)
@@ -164,8 +176,8 @@ class SliceResults:
         """Where FA is judged: the mask without the voxels that the scan's own fit finds to be mostly fluid."""
         return self.mask & (self.cut(self.paths.tensor("md")) < FLUID_MD)
 
-    def _solved(self, method: str) -> tuple[np.ndarray, np.ndarray]:
-        parts = [list(map(Solved.load, self.selection.files(self.role, method, index))) for index in self.slices]
+    def _stored(self, method: str) -> tuple[np.ndarray, np.ndarray]:
+        parts = [list(map(StoredPart.load, self.selection.files(self.role, method, index))) for index in self.slices]
         images = np.array([np.concatenate([part.magnitude for part in each]) for each in parts])
         shots = next(part.shots for part in parts[0] if len(part.shots))
         return images.transpose(3, 2, 0, 1), shots.T
@@ -176,7 +188,7 @@ class SliceResults:
             if method == TRUTH and self.truth:
                 images = self.truth.acquired[..., volumes] * np.float32(truth_gain(self.store, self.truth))
             else:
-                images, shots = self._solved(method)
+                images, shots = self._stored(method)
             transforms = transforms_from(pd.read_csv(self.paths.motion, sep="\t"), self.scan.affine)[volumes]
             aligned = align_in_plane(images, self.slices, Grid.of(self.scan.shape, self.scan.affine), transforms)
             series = Series(aligned, self.scan.affine, self.bvals, self.gradients)

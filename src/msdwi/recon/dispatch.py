@@ -6,24 +6,24 @@ import numpy as np
 
 from msdwi.data.acquisition import shot_of
 from msdwi.data.kspace import Lines
+from msdwi.recon.baselines.lifted import lifted
+from msdwi.recon.baselines.llr import llr
 from msdwi.recon.baselines.muse import muse, muse_tv
+from msdwi.recon.baselines.sense import sense
+from msdwi.recon.baselines.sr import sr
 from msdwi.recon.baselines.svs import svs
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.methods import METHODS
 from msdwi.recon.problem import Problem
-from msdwi.recon.solver.lifted import lifted
-from msdwi.recon.solver.llr import llr
 from msdwi.recon.solver.mussels import mussels, with_filters
-from msdwi.recon.solver.sense import sense
-from msdwi.recon.solver.sr import sr
 from msdwi.settings.config import ReconstructSettings
 
 PIXELS_AT_ONCE = 64 * 4 * 192 * 192  # of shot images; bounds the working memory
 SOLVERS = {solver.__name__: solver for solver in (mussels, llr, sr, lifted, sense, muse, muse_tv, svs)}
 
 
-class Solutions:
-    """Holds every image's latest solution, in units of the noise."""
+class Solver:
+    """Runs the chosen method, and holds the parts of every image's latest `Solution`."""
 
     def __init__(
         self, encoding: Encoding, lines: Lines, unit: float, settings: ReconstructSettings, given: np.ndarray | None
@@ -73,5 +73,6 @@ class Solutions:
             for start in range(0, len(alike), at_once):
                 self._solve_together(alike[start : start + at_once])
 
-    def by_band(self, fields: np.ndarray) -> np.ndarray:
-        return fields.reshape(*fields.shape[:-2], self.encoding.bands, self.encoding.height, -1)
+    def by_band(self, images: np.ndarray) -> np.ndarray:
+        """From (..., row, x) to (..., band, y, x)."""
+        return images.reshape(*images.shape[:-2], self.encoding.bands, self.encoding.height, -1)

@@ -14,9 +14,10 @@ from functools import cache
 import numpy as np
 
 from msdwi.recon.encoding import Encoding
-from msdwi.recon.kernels.filters import Basis, as_complex, pair_index, reweight, weighted_sums
+from msdwi.recon.kernels.columns import LeastSquares
+from msdwi.recon.kernels.filters import as_complex, pair_index, reweight, weighted_sums
 from msdwi.recon.problem import Problem, Solution
-from msdwi.recon.solver import schedule
+from msdwi.recon.solver import priors
 from msdwi.recon.solver.irls import irls
 from msdwi.recon.solver.mussels import FINE, coarse_start
 from msdwi.recon.solver.priors import Penalty
@@ -33,25 +34,24 @@ def blocks(count: int, size: int) -> np.ndarray:
     return np.isin(np.arange(count) - cell[:, None], (0, 1)).astype(np.float32)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LocallyLowRank:
     """λ Σ_block ‖M W^½‖², for each band apart."""
 
+    encoding: Encoding
     block_size: int  # pixels a side
     weight: float
     p: float = 0.0
 
-    @property
-    def basis(self) -> Basis:
-        return blocks
-
-    def penalty(self, encoding: Encoding, shots: np.ndarray, step: int) -> Penalty:
+    def penalty(self, shots: np.ndarray, step: int) -> Penalty:
+        """From one batch of shots. Its coefficients are those of the `blocks`."""
+        encoding = self.encoding
         down, across = (blocks(round(2 * n / self.block_size) + 1, n) for n in (encoding.height, encoding.shape[1]))
         sums = [weighted_sums(shots, encoding.spans, band, down, across) for band in range(encoding.bands)]
         moments = np.stack([as_complex(one, encoding.shots) for one in sums], axis=1)
         grams = np.take(moments * np.float32(2 / self.block_size**2), pair_index(2 * encoding.shots), axis=3)
-        level = schedule.noise_level(np.einsum("xbyiil->xbyl", grams).max((0, 1, 2)))
-        weights = reweight(grams, schedule.EPSILON_FLOOR * level, self.p)
+        level = priors.noise_level(np.einsum("xbyiil->xbyl", grams).max((0, 1, 2)))
+        weights = reweight(grams, priors.EPSILON_FLOOR * level, self.p)
         strength = WEIGHT / 4 * NUCLEAR_SHARE**self.p * self.weight * level ** (1 - self.p / 2)
         i, j = np.tril_indices(2 * encoding.shots)
         coefficients = np.multiply(weights[..., i, j, :], strength, dtype=np.float32, order="C")
@@ -65,6 +65,7 @@ def llr(problem: Problem, settings: ReconstructSettings) -> Solution:
     and the exact minimum fills the nearest of them with amplified noise.
     """
     start, started_well = coarse_start(problem, settings)
-    prior = LocallyLowRank(settings.filter_size, settings.weight, settings.p)
-    final = irls(problem.encoding, prior, problem.data, start, FINE.limited_by(settings))
-    return final.estimate.solution(problem, final.converged & started_well)
+    prior = LocallyLowRank(problem.encoding, settings.filter_size, settings.weight, settings.p)
+    fit = LeastSquares(problem, start, blocks)
+    converged, _ = irls(fit.shots, prior.penalty, fit.solve, FINE.limited_by(settings))
+    return fit.solution(converged & started_well)

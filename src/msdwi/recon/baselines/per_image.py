@@ -1,6 +1,7 @@
 """What the plain NumPy methods share: conjugate gradients, and the loop over one image at a time."""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -16,36 +17,42 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
     return float(np.vdot(a, b).real)
 
 
-def conjugate_gradients(operator: Operator, target: np.ndarray, start: np.ndarray, iterations: int) -> np.ndarray:
-    """Solve operator(x) = target."""
+def conjugate_gradients(
+    operator: Operator,
+    target: np.ndarray,
+    start: np.ndarray,
+    iterations: int,
+    precondition: Operator = lambda residual: residual,
+    tolerance: float | None = None,
+) -> tuple[np.ndarray, float]:
+    """Solve operator(x) = target. Returns x, and about how far above its minimum the quadratic cost was at `start`.
+
+    It stops when about `tolerance` of that cost remains, or by default where single precision ends. SciPy's `cg` has
+    neither that rule nor the real inner product.
+    """
+    tolerance = 1e-12 * inner(target, target) if tolerance is None else tolerance
     x = start
-    direction = residual = target - operator(start)
-    error = inner(residual, residual)
-    negligible = 1e-12 * inner(target, target)
+    residual = target - operator(start)
+    direction = precondition(residual)
+    remaining = inner(residual, direction)
+    decrease = 0.0
     for _ in range(iterations):
-        if error <= negligible:
+        if remaining <= tolerance:
             break
         applied = operator(direction)
-        step = error / inner(direction, applied)
+        step = remaining / inner(direction, applied)
         x = x + step * direction
         residual = residual - step * applied
-        previous = error
-        error = inner(residual, residual)
-        direction = residual + error / previous * direction
-    return x
+        decrease += step * remaining
+        preconditioned = precondition(residual)
+        previous = remaining
+        remaining = inner(residual, preconditioned)
+        direction = preconditioned + remaining / previous * direction
+    return x, decrease + remaining
 
 
 def settled(before: np.ndarray, after: np.ndarray) -> bool:
     return bool(np.linalg.norm(after - before) <= SETTLED * np.linalg.norm(after))
-
-
-def after(iterations: int, iterates: Iterator[np.ndarray], start: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The shots after that many iterations from `start`, and whether the last left them nearly as they were."""
-    shots = start
-    for _ in range(iterations):
-        before = shots
-        shots = next(iterates)
-    return shots, settled(before, shots)
 
 
 def each_image(problem: Problem, solve: Callable[[int, Operator, np.ndarray], tuple[np.ndarray, bool]]) -> Solution:
@@ -67,3 +74,17 @@ def each_image(problem: Problem, solve: Callable[[int, Operator, np.ndarray], tu
         shrinkage[number] = pull.sum(0)
         shots[number] = images
     return Solution(shots, explained, shrinkage, converged)
+
+
+def iterated(
+    problem: Problem, iterates: Callable[[Operator, np.ndarray], Iterator[np.ndarray]], iterations: int
+) -> Solution:
+    """Take so many steps of `iterates(AᴴA, Aᴴy)` on each image. It has converged if the last changed it little."""
+
+    def solve(_: int, normal: Operator, adjoint: np.ndarray) -> tuple[np.ndarray, bool]:
+        before = shots = adjoint
+        for latest in islice(iterates(normal, adjoint), iterations):
+            before, shots = shots, latest
+        return shots, settled(before, shots)
+
+    return each_image(problem, solve)
