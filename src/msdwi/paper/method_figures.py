@@ -56,7 +56,7 @@ def fig3(shown: ShownSlices, methods: list[str]) -> FigurePage:
     text = f"{_slice(shown)}, first weighted volume: each shot's magnitude and phase, and their combination."
     text += " Under each combined image and colour FA is its error." * bool(shown.truth)
     text += " SVS and IRLS at p = 1 minimise one cost, and the last row is their difference. Plain IRLS has p = 0."
-    headings = [*(f"Shot {shot + 1}" for shot in range(count)), "ShotComparison", "Colour FA"]
+    headings = [*(f"Shot {shot + 1}" for shot in range(count)), "Combined", "Colour FA"]
     words = caption(shown, [], text, WINDOW, _scored(shown))
     plate = FigurePage("Figure 3. SVS against IRLS", headings, [shape_of(box)] * (last + 1), words, shown.simulated)
     for row, method in zip(range(0, last, 2), shots, strict=True):
