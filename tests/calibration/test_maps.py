@@ -38,6 +38,12 @@ def test_an_undersampled_centre_is_refused():
         msdwi.estimate_maps(case.kspace[0], case.sampling)
 
 
+@pytest.mark.parametrize("shape", [(3, 16), (16, 3)], ids=str)
+def test_a_matrix_too_small_to_fit_is_refused(shape):
+    with pytest.raises(msdwi.InputError, match="needs 4 samples"):
+        msdwi.estimate_maps(np.ones((4, *shape)), np.ones((1, shape[0])))
+
+
 @pytest.mark.skipif(not shutil.which("bart"), reason="BART is not installed")
 def test_maps_of_a_measured_head_match_barts_espirit(shared_data, tmp_path):
     kspace = np.load(shared_data / "coils/brain_16ch.npy").astype(np.complex64)

@@ -1,4 +1,4 @@
-"""SliceCalibration from b=0 data that have ghosts or fold over, judged by the weighted images that follow."""
+"""Calibration from b=0 data that have ghosts or fold over, judged by the weighted images that follow."""
 
 import numpy as np
 import pytest
@@ -87,7 +87,7 @@ def test_a_reference_scan_is_taken_only_if_it_is_better(head, source):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_wild_b0_shots_do_not_spoil_a_references_maps(seed):
+def test_wild_b0_shots_do_not_corrupt_a_references_maps(seed):
     head = Head(volumes=1)
     ripples = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(4, SIZE, SIZE)), (0, 7, 7))
     head.images[0] *= motion_phases(np.random.default_rng(seed), 4) * np.exp(0.25j * ripples / ripples.std())
@@ -124,13 +124,13 @@ def test_the_effects_together_on_a_measured_head(shared_data):
     coil_images = dft(SIZE).conj() @ measured @ dft(SIZE).conj()
     truth = np.linalg.norm(coil_images, axis=0)
     errors = []
-    for spoilt in (False, True):
-        head = Head(coils=16, polarity_rad=TWO_DIMENSIONAL * spoilt)
+    for corrupted in (False, True):
+        head = Head(coils=16, polarity_rad=TWO_DIMENSIONAL * corrupted)
         head.maps = coil_images / truth
         head.images[0] = truth / np.quantile(truth, 0.7)
         head.images[1:] = [motion_phases(np.random.default_rng(n), 4) * head.images[0] for n in range(3)]
-        head.images[0] *= 3 * BREATHING**spoilt
-        head.images[2, 1] *= 0.4**spoilt
+        head.images[0] *= 3 * BREATHING**corrupted
+        head.images[2, 1] *= 0.4**corrupted
         kspace = head.kspace()
         result = msdwi.reconstruct(kspace, head.sampling, msdwi.estimate_maps(kspace[0], head.sampling))
         inside = truth > 0.15 * truth.max()

@@ -10,10 +10,13 @@ import pytest
 from support.raw_files import converted, described, write_array, write_mrd, write_twix
 from support.raw_scans import Line, Phantom, complex_noise, error, stored_kspace, stored_lines
 
-from msdwi.convert.epi.ghost import from_data
 from msdwi.convert.store import Store, kspace_bytes
+from msdwi.data.acquisition import Pattern, ky_of, odd_of
+from msdwi.data.phases import Ghost
+from msdwi.data.readings import find_ghost
 from msdwi.errors import InputError
 from msdwi.io.layout import ScanPaths
+from msdwi.numerics.fourier import to_image, to_kspace
 from msdwi.settings.config import ConvertSettings
 from msdwi.study.stages import convert_stage
 
@@ -132,15 +135,14 @@ def test_ghosts_are_corrected_without_navigators(path, shots, ghost):
 
 @pytest.mark.parametrize(("shots", "step"), [(1, 1), (4, 1), (1, 3), (2, 2)])
 def test_the_ghost_fit_on_measured_coil_data(shared_data, shots, step):
-    rows, x = np.arange(24, 96, step), np.fft.fftfreq(96, 1 / 96)
-    kspace = np.load(shared_data / "coils" / "brain_16ch.npy")
-    lines = np.fft.ifft(np.fft.ifftshift(kspace, -1))[:, rows].transpose(1, 0, 2)
-    odd = np.arange(len(rows)) // shots % 2 == 1
-    assert from_data(lines, rows, odd, only_if_clear=True).offset_rad == 0
-    lines[~odd] *= np.exp(1j * (0.9 + 0.08 * x))
-    ghost = from_data(lines, rows, odd)
-    assert abs(ghost.offset_rad - 0.9) < 0.01
-    assert abs(ghost.slope_rad - 0.08) * 48 < 0.01
+    patterns = tuple(Pattern.alternating(np.arange(24, 96, step)[shot::shots]) for shot in range(shots))
+    lines = np.load(shared_data / "coils" / "brain_16ch.npy")[:, ky_of(patterns)].swapaxes(0, 1)
+    assert find_ghost(lines, [patterns], 96).ghost == Ghost()
+    columns = to_image(lines, axes=(-1,))
+    columns[odd_of(patterns)] *= np.exp(-1j * (0.9 + 0.08 * (np.arange(96) - 48)))
+    ghost = find_ghost(to_kspace(columns, axes=(-1,)), [patterns], 96).ghost
+    assert abs(ghost.offset_rad + 0.9) < 0.01
+    assert abs(ghost.slope_rad / 96 + 0.08) * 48 < 0.01
 
 
 def full_b0(phantom):

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from support.shots import Head
+from support.raw_files import converted, write_mrd
+from support.raw_scans import Phantom
 
-from msdwi.convert.epi.ghost import Ghost, navigator_product, refinement
-from msdwi.data.acquisition import ky_of, odd_of, patterns_of
-from msdwi.numerics.fourier import to_image
+from msdwi.convert.epi.lines import navigator_product
 
 PHASE = np.linspace(-1, 1, 5)
 
@@ -15,7 +14,7 @@ def product(*excitations, drift=0.0):
     """Each excitation is a string of polarities, and has its own phase. `drift` is added from echo to echo."""
     odd = np.array([sign == "-" for echoes in excitations for sign in echoes], bool)
     owners = np.arange(len(excitations)).repeat([len(echoes) for echoes in excitations])
-    phases = (2.0 * owners + drift * np.arange(len(odd)))[:, None] - odd[:, None] * PHASE
+    phases = (2.0 * owners + drift * np.arange(len(odd)))[:, None] + odd[:, None] * PHASE
     return navigator_product(np.exp(1j * phases)[:, None] * np.array([[0.6], [0.8j]]), odd, owners)
 
 
@@ -33,10 +32,11 @@ def test_three_echoes_cancel_off_resonance():
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("step_rad", [0.5, 0.9])
-def test_phases_between_the_shots_do_not_draw_a_navigator_fit_far_off(sign, step_rad):
+def test_phases_between_the_shots_do_not_draw_a_navigator_fit_off(tmp_path, sign, step_rad):
     """A half turn between the polarities would partly undo such a rise, and shift the image."""
-    head = Head(volumes=1)
-    head.images[0] *= np.exp(1j * sign * step_rad * np.arange(4))[:, None, None]
-    patterns = patterns_of(head.sampling)
-    lines = np.fft.ifftshift(to_image(head.kspace()[0][:, ky_of(patterns)], axes=(-1,)), -1).swapaxes(0, 1)
-    assert abs(refinement(lines, ky_of(patterns), odd_of(patterns), Ghost()).offset_rad) < 0.5
+    phantom = Phantom(nx=32, ny=48, coils=12, shots=4, volumes=1, slices=1, noise=1.0)
+    lines = phantom.lines()
+    for line in lines:
+        line.data = line.data * np.exp(1j * sign * step_rad * line.shot)
+    removed = converted(write_mrd(tmp_path / "scan.h5", phantom, lines)).ghost_correction
+    assert (*removed["OffsetRad"], *removed["EchoShiftSamples"]) == pytest.approx(phantom.ghost, abs=0.005)

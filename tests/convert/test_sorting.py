@@ -123,7 +123,7 @@ def test_an_arrays_stated_polarity_is_not_searched_for(tmp_path, monkeypatch):
     data = np.zeros((1, 3, 1, 8, 22, 24), complex)
     for line in phantom.lines():
         data[0, line.volume, 0, :, line.row - 2] = line.data[:, :: -1 if line.reverse else 1]
-    monkeypatch.delattr(prescan, "find_polarity")
+    monkeypatch.delattr(prescan, "polarity_readings")
     cut = replace(phantom, first_row=3)
     store = converted(write_array(tmp_path, cut, data=data[..., 1:, :], polarity=[1, -1, -1, 1]))
     assert [pattern.odd[:2] for pattern in store.scan.acquired.usual] == [(False, True), (True, False)]

@@ -92,7 +92,7 @@ def test_calibration_and_noise_in_the_same_file(tmp_path):
     store = converted(path)
     assert store.noise_std == pytest.approx(3, rel=0.02)
     difference = store.optional("calibration", 1) - np.pad(reference[1], [(0, 0), (7, 7), (4, 4)])
-    assert np.linalg.norm(difference) < 0.02 * np.linalg.norm(reference[1])
+    assert np.linalg.norm(difference) < 0.0065 * np.linalg.norm(reference[1])
 
 
 @pytest.mark.parametrize("layout", ["listed", "filled"])
@@ -114,7 +114,7 @@ def test_readout_oversampling_and_a_ghost_are_removed(tmp_path):
     data = np.zeros((1, 3, 1, 8, 20, 48), complex)
     for line in phantom.lines():
         data[0, line.volume, 0, :, line.row - 4] = line.data[:, :: -1 if line.reverse else 1]
-    assert error(converted(write_array(tmp_path, phantom, data=data)), phantom) < 0.005
+    assert error(converted(write_array(tmp_path, phantom, data=data)), phantom) < 1.8e-4
 
 
 def test_ramp_times_in_the_sidecar(tmp_path):

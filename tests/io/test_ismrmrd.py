@@ -126,7 +126,7 @@ def test_flipped_sorted_lines_need_the_shot_setting(path):
     assert "convert.shots" in described(write_mrd(path, phantom, lines)).scan.warnings[0]
     store = converted(path, shots=2)
     assert np.array_equal(store.scan.sampling, phantom.sampling)
-    assert error(store, phantom) < 0.005
+    assert error(store, phantom) < 2.9e-4
     assert not store.scan.warnings
 
 

@@ -1,1 +1,1 @@
-"""Coil maps from unweighted k-space, and the phases that would spoil them. Takes arrays and knows no files."""
+"""Coil maps from unweighted k-space, and the phases that would corrupt them. Takes arrays and knows no files."""

@@ -1,5 +1,10 @@
-"""The CAIPI shift of a multiband scan, which files do not settle, from the data."""
+"""The CAIPI shift of a multiband scan, which files do not settle, from the data.
 
+Its readings are ranked as in `data.readings`, with the same margin. But no phase parts the bands without their coil
+maps, so the cost is the logarithm of the `Misfit` through those.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,12 +13,13 @@ import numpy as np
 from msdwi.calibration.misfit import Misfit
 from msdwi.data.acquisition import Caipi, Patterns
 from msdwi.data.calibration import CaipiSearch, Sensitivities
+from msdwi.data.phases import PLANE
+from msdwi.data.readings import contenders
 from msdwi.numerics.fourier import positions, to_image
 from msdwi.recon.encoding import Encoding
 
 SHIFTS = (2, 3, 4)  # that scanners offer; the number of bands is tried too
 FINALISTS = 3  # the best candidates are judged again, with the shots' and polarities' phases fitted
-CLEAR_RATIO = 1.15  # of the next other shift's misfit to the best one's
 
 
 def _candidates(bands: int, shift: int | None, by_line: Sequence[bool]) -> list[Caipi]:
@@ -29,32 +35,6 @@ def _shot_shifts(caipi: Caipi, patterns: Patterns, bands: int) -> tuple[float, .
     return tuple(np.round(phases[:, 1] / phases[:, 0], 3).tolist())
 
 
-def _search(
-    slices: Sequence[Sensitivities],
-    lines: np.ndarray,
-    patterns: Patterns,
-    rows: int,
-    shift: int | None,
-    half_turn: bool,
-) -> CaipiSearch:
-    bands = len(slices)
-    candidates = _candidates(bands, shift, [False, True] if len(patterns) > 1 else [False])
-    if half_turn:
-        candidates += [
-            replace(one, still_band=one.still_band + one.shift / 2) for one in candidates if abs(one.shift) > 2
-        ]
-
-    def misfit(caipi: Caipi, degrees: tuple[int, ...]) -> float:
-        return Misfit(lines, Encoding.of(slices, caipi.applied(patterns, bands), rows)).fit(degrees)[1]
-
-    distinct: dict[tuple[float, ...], Caipi] = {}
-    for caipi in sorted(candidates, key=lambda caipi: misfit(caipi, ())):
-        distinct.setdefault(_shot_shifts(caipi, patterns, bands), caipi)
-    misfits = {caipi: misfit(caipi, (1,)) for caipi in list(distinct.values())[:FINALISTS]}
-    best, *others = sorted(misfits, key=misfits.__getitem__)
-    return CaipiSearch(best, misfits[best], all(misfits[other] > CLEAR_RATIO * misfits[best] for other in others))
-
-
 def find_caipi(
     slices: Sequence[Sensitivities],
     lines: np.ndarray,
@@ -68,11 +48,29 @@ def find_caipi(
     A `shift` that the user states is kept, and is `clear` unless another fits clearly better. A ghost that was fitted
     without navigators may be out by a `half_turn`, which adds as much to every band's step.
     """
-    free = _search(slices, lines, patterns, rows, None, half_turn)
-    if shift is None or shift == free.caipi.shift:
-        return replace(free, clear=free.clear or shift is not None)
-    stated = _search(slices, lines, patterns, rows, shift, half_turn)
-    return replace(stated, clear=stated.misfit < CLEAR_RATIO * free.misfit)
+    bands = len(slices)
+
+    def cost(caipi: Caipi, stages: tuple[int, ...]) -> float:
+        misfit = Misfit(lines, Encoding.of(slices, caipi.applied(patterns, bands), rows)).fit(stages)[1]
+        return math.log(misfit + 1e-12)
+
+    def finalists(shift: int | None) -> list[Caipi]:
+        readings = _candidates(bands, shift, [False, True] if len(patterns) > 1 else [False])
+        if half_turn:
+            readings += [
+                replace(one, still_band=one.still_band + one.shift / 2) for one in readings if abs(one.shift) > 2
+            ]
+        distinct: dict[tuple[float, ...], Caipi] = {}
+        for caipi in sorted(readings, key=lambda caipi: cost(caipi, ())):
+            distinct.setdefault(_shot_shifts(caipi, patterns, bands), caipi)
+        return list(distinct.values())[:FINALISTS]
+
+    free = finalists(None)
+    allowed = free if shift is None else finalists(shift)
+    costs = {caipi: cost(caipi, (PLANE,)) for caipi in dict.fromkeys(allowed + free)}
+    best = min(allowed, key=costs.__getitem__)
+    close = contenders(costs)
+    return CaipiSearch(best, math.exp(costs[best]), close == [best] if shift is None else best in close)
 
 
 def _centre_of_mass(kspace: np.ndarray) -> complex:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from msdwi.calibration.foldover import unfold
-from msdwi.data.acquisition import central_rows
+from msdwi.data.acquisition import central_region, central_rows
 from msdwi.data.calibration import normalised
 from msdwi.numerics.fourier import centre, inverse_dft
 
@@ -94,11 +94,9 @@ def espirit(kspace: np.ndarray) -> np.ndarray:
     symmetry relies on. If the head folds over, they are taller than the field of view.
     """
     coils, ny, nx = kspace.shape
-    rows = central_rows(np.any(kspace, axis=(0, 2)))
-    if len(rows) < 2:
+    region = kspace[:, *central_region(np.any(kspace, axis=(0, 2)), nx, CALIBRATION)]
+    if region.shape[1] < 2:
         return np.zeros_like(kspace)
-    first = max(rows.start, min(ny // 2 - CALIBRATION // 2, rows.stop - CALIBRATION))
-    region = kspace[:, first : min(first + CALIBRATION, rows.stop), centre(nx, min(nx, CALIBRATION))]
     peak = abs(region).max()
     kernels, strengths = _signal_kernels(region / peak, min(KERNEL, min(region.shape[1:]) // 2))
     operator = _operator(kernels, ny, nx)

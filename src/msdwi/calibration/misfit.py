@@ -7,8 +7,8 @@ and it holds where the head folds over or several slices are excited together.
 import numpy as np
 
 from msdwi.calibration.espirit import smooth_images
-from msdwi.calibration.phases import DEGREE, PhaseModel, PhasePolynomials
 from msdwi.data.acquisition import ky_of
+from msdwi.data.phases import CUBIC, PLANE, PhaseModel, PhasePolynomials
 from msdwi.numerics.fourier import centre, positions, to_image, to_kspace
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.solver.coarse import coarse_encoding
@@ -57,14 +57,14 @@ class Misfit:
         return float(np.log(left / total)), coil_images, 2 * self.window * residual / left
 
     def fit(
-        self, degrees: tuple[int, ...] = (1, DEGREE), start: PhasePolynomials | None = None
+        self, stages: tuple[int, ...] = (PLANE, CUBIC), start: PhasePolynomials | None = None
     ) -> tuple[PhasePolynomials, float]:
-        """The best phases, by polynomials of each degree in turn, and the residual as a share of the data."""
+        """The best phases, with that many terms in each of the `stages`, and the residual as a share of the data."""
         phases = start or PhasePolynomials.zero(self.coarse.shots, self.coarse.bands)
         if not (self.hybrid.any() and self.maps.any()):
             return phases, 0.0
-        for degree in degrees:
-            phases, _ = self.model.fit(self._cost, phases, degree, TOLERANCE, ITERATIONS)
+        for terms in stages:
+            phases, _ = self.model.fit(self._cost, phases, terms, TOLERANCE, ITERATIONS)
         return phases, float(np.exp(self._cost(self.model.matrices(phases))[0] / 2))
 
     def image_phases(self, phases: PhasePolynomials, shape: tuple[int, int]) -> np.ndarray:

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from msdwi.calibration.espirit import espirit
-from msdwi.calibration.merging import DOUBTFUL_GHOST, Centre, Merged
+from msdwi.calibration.merging import CLEAN, STAGES, Merged, ghost_level, merge, without_phases
 from msdwi.calibration.misfit import Misfit
-from msdwi.calibration.phases import monomials
-from msdwi.data.acquisition import Pattern, Patterns, acquired_rows, can_calibrate
+from msdwi.data.acquisition import Patterns, acquired_rows, can_calibrate
 from msdwi.data.calibration import Sensitivities
+from msdwi.data.phases import monomials
+from msdwi.data.readings import Centre
 from msdwi.numerics.fourier import positions
 from msdwi.recon.encoding import Encoding
 
@@ -39,7 +40,7 @@ class SliceCalibration:
     ghost_level: float = 0.0  # in the data that the maps came from, as a share of the signal
     shot_rad: float = 0.0  # between the shots of the unweighted image
     polarity_rad: float = 0.0  # between the polarities, beyond what conversion removed
-    ambiguous: bool = False  # the image may be shifted by a ghost's distance: see `Merged`
+    ambiguous: bool = False  # the image may be shifted by a ghost's distance: see `Placement`
 
 
 def _sensitivities(maps: np.ndarray, rows: int, polarity: np.ndarray, polarity_rad: float) -> Sensitivities:
@@ -54,11 +55,11 @@ def _best_merged(images: Sequence[Unweighted], rows: int) -> tuple[Unweighted, M
     usable = [image for image in images if can_calibrate(acquired_rows(image.patterns, rows)) and image.lines.any()]
     centres = {image: Centre(image.lines, image.patterns, rows) for image in usable}
     if len(usable) > 1:
-        usable.sort(key=lambda image: centres[image].rank())
+        usable.sort(key=lambda image: centres[image].column_costs().sum())
     tried = []
     for image in usable[:MOST_TRIED]:
-        merged = centres[image].merge()
-        if merged.ghost_level < DOUBTFUL_GHOST and not merged.ambiguous:
+        merged = merge(centres[image])
+        if merged.ghost_level < CLEAN and not merged.ambiguous:
             return image, merged
         tried.append((image, merged))
     return min(tried, key=lambda pair: pair[1].ghost_level, default=None)
@@ -75,7 +76,8 @@ def _from_unweighted(image: Unweighted, merged: Merged, rows: int) -> SliceCalib
         if len(merged.phases.shots) != misfit.coarse.shots:
             break
         phases, _ = misfit.fit(start=merged.phases)
-        merged = Centre(misfit.without_fold_phases(image.lines, phases), image.patterns, rows).merge(phases)
+        centre = Centre(misfit.without_fold_phases(image.lines, phases), image.patterns, rows)
+        merged = without_phases(centre, centre.fit(STAGES[-1:], phases)[0])
         maps = espirit(merged.kspace)
     sensitivities = _sensitivities(maps, rows, merged.phases.polarity[0], merged.polarity_rad)
     return SliceCalibration(
@@ -110,10 +112,7 @@ def with_image_phases(slices: Sequence[SliceCalibration], image: Unweighted, row
 
 def from_reference(kspace: np.ndarray) -> SliceCalibration:
     """From a calibration scan's zero-filled k-space (coil, ky, kx)."""
-    ky = np.flatnonzero(kspace.any((0, 2)))
-    pattern = Pattern(tuple(ky.tolist()), (False,) * len(ky))
-    level = Centre(kspace[:, ky].swapaxes(0, 1), (pattern,), kspace.shape[1]).ghost_level() if len(ky) else 0.0
-    return SliceCalibration(Sensitivities(espirit(kspace)), "reference", level)
+    return SliceCalibration(Sensitivities(espirit(kspace)), "reference", ghost_level(kspace))
 
 
 def calibrate_slice(images: Sequence[Unweighted], rows: int, reference: np.ndarray | None = None) -> SliceCalibration:

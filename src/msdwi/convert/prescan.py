@@ -7,21 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from msdwi.convert.epi.band_ghosts import reference_ghost, under_caipi
 from msdwi.convert.epi.coils import Whitening, compression, covariance, whitening
-from msdwi.convert.epi.ghost import Ghost, from_data, from_navigators, refinement
-from msdwi.convert.epi.lines import CoilMixing, GroupCorrection, LineReader, RawImage
-from msdwi.convert.epi.polarity import find_polarity
+from msdwi.convert.epi.lines import CoilMixing, GroupCorrection, LineReader, RawImage, from_navigators
 from msdwi.convert.sorting.reference import brightest_image
 from msdwi.convert.sorting.sort import SortedScan
 from msdwi.convert.store import stored_coils
-from msdwi.data.acquisition import Pattern, ky_of, odd_of
+from msdwi.data.acquisition import Pattern, Patterns, ky_of, odd_of
 from msdwi.data.notes import Notes
+from msdwi.data.phases import Ghost
+from msdwi.data.readings import contenders, find_ghost, fit_ghost, polarity_readings
 from msdwi.errors import InputError
 from msdwi.io.raw.raw_file import LARGEST_SAMPLE, RawFile
 from msdwi.settings.config import ConvertSettings
 
 LEAST_KEPT = 0.98  # of the signal's energy, below which compression gets a warning
+SHARPER = 0.002  # in the logarithm of an image's summed magnitude: the lead that an unusual demodulation needs
+CAIPI_BIAS_RAD = 0.25  # on simulated scans of 2 and 3 bands the blips put a ghost's fit off by up to 0.16
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +31,6 @@ class GroupPrescan(GroupCorrection):
 
     energies: np.ndarray  # of the coil combinations, strongest first
     line_energy: np.ndarray  # of the brightest image's echoes
-
-
-def _with_first_polarity(pattern: Pattern, odd: bool) -> Pattern:
-    return replace(pattern, odd=tuple((own != pattern.odd[0]) != odd for own in pattern.odd))
 
 
 class Prescan:
@@ -53,7 +50,11 @@ class Prescan:
         self.reader = self._line_reader()
         if sorted_scan.regridders.ramp_sampled:
             self._choose_demodulation()
-        if not sorted_scan.polarity_known and sorted_scan.ghost_correction != "none":
+        if (
+            not sorted_scan.polarity_known
+            and sorted_scan.ghost_correction != "none"
+            and len(self.brightest.patterns) > 1
+        ):
             self._find_polarity()
 
     def _line_reader(self) -> LineReader:
@@ -90,16 +91,20 @@ class Prescan:
         return white, white.std * math.sqrt(ratio) * self.sorted.regridders.noise_gain
 
     def _choose_demodulation(self) -> None:
-        """No header records it, so the maker's habit is followed unless another choice gives a sharper image."""
+        """No header records it, so the maker's habit is followed unless another choice gives a sharper image.
+
+        The ranking's cost is blind to it: the ramps lie outside the centre of k-space, and both polarities blur alike.
+        """
         expected = self.source.protocol.demodulation
         in_rising_ky = ky_of(self.brightest.patterns).argsort()
         spread = {}
         with self._read(self.middle[self.brightest.lines][in_rising_ky]) as raw:
-            for sign in (-1, 0, 1):
+            for sign in dict.fromkeys([expected, 0, 1, -1]):
                 self.sorted.regridders.set_demodulation(sign)
                 image = np.linalg.norm(np.fft.ifft(self.reader.columns(raw.lines, self.received), axis=0), axis=1)
-                spread[sign] = float(image.sum()) * (0.998 if sign == expected else 1)  # its energy stays the same
-        best = min(spread, key=lambda sign: (spread[sign], sign != expected))
+                spread[sign] = math.log(image.sum() or 1)  # its energy stays the same
+        close = contenders(spread, SHARPER)
+        best = expected if expected in close else min(close, key=spread.__getitem__)
         self.sorted.regridders.set_demodulation(best)
         if best != expected:
             self.notes.assume(
@@ -109,21 +114,22 @@ class Prescan:
             )
 
     def _find_polarity(self) -> None:
+        """From the middle slice group, for the whole scan."""
         acquisition = self.scan.acquired
+        guessed = self.brightest.patterns
         with self._read(self.middle[self.brightest.lines]) as raw:
-            lines = self.reader.columns(raw.lines, self.received)
-        patterns = find_polarity(lines, self.brightest.patterns)
-        found = dict(zip(self.brightest.patterns, patterns, strict=True))
-        if turned := [str(shot) for shot, guess in enumerate(found) if found[guess] != guess]:
+            lines = self.reader.kspace(raw.lines, self.received, Ghost())
+        patterns = find_ghost(lines, polarity_readings(guessed), acquisition.rows).patterns
+        if turned := [shot for shot, guess in enumerate(guessed) if patterns[shot] != guess]:
             self.notes.assume(
-                f"The data show that shots {', '.join(turned)} (counted from 0) begin with the other readout polarity."
+                f"The data show that shots {', '.join(map(str, turned))} (counted from 0) begin with the other readout "
+                "polarity."
             )
-            for image in acquisition.images:  # shifted interleaves are played alike
-                if len(image.patterns) == len(patterns):
-                    for own, like in zip(image.patterns, patterns, strict=True):
-                        found.setdefault(own, _with_first_polarity(own, like.odd[0]))
-            all_patterns = tuple(found.get(pattern, pattern) for pattern in acquisition.patterns)
-            self.scan = replace(self.scan, acquisition=replace(acquisition, patterns=all_patterns))
+            alike = [image.patterns for image in acquisition.images if len(image.patterns) == len(guessed)]
+            wrong = {shots[shot] for shots in alike for shot in turned} - set(patterns)  # as in shifted interleaves
+            played = tuple(pattern.turned() if pattern in wrong else pattern for pattern in acquisition.patterns)
+            self.scan = replace(self.scan, acquisition=replace(acquisition, patterns=played))
+            self.brightest = replace(self.brightest, patterns=patterns)
             self.reader = self._line_reader()
 
     def fit(self, group: int) -> GroupPrescan:
@@ -135,7 +141,9 @@ class Prescan:
             if self.coils < len(matrix):
                 matrix, energies = compression(covariance(lines), matrix, self.coils)
             coils = CoilMixing(matrix)
-            ghost, extra = self._fit_ghost(group, raw, lines, coils)
+            navigated = self.reader.navigated_ghost(raw, coils) or self._pooled_navigators(group, coils)
+            extra = self._ghost_left(raw, coils, self.brightest.patterns, navigated, self.scan.acquired.bands)
+        ghost, extra = (navigated + extra, extra) if navigated else (extra, Ghost())
         return GroupPrescan(coils, ghost, extra, energies, np.vecdot(lines, lines).real.sum(1, dtype=float))
 
     def brightest_lines(self, group: int) -> np.ndarray:
@@ -146,29 +154,32 @@ class Prescan:
 
     def _pooled_navigators(self, group: int, coils: CoilMixing) -> Ghost | None:
         """The fit to the navigators of all of a slice group's images."""
+        if not self.reader.navigators:
+            return None
         product = np.zeros(self.reader.nx, complex)
         for image in self.scan.acquired.images:
             with self._read(self.sorted.echoes[group, image.lines]) as raw:
                 product += self.reader.navigator_product(raw, coils)
         return from_navigators(product)
 
-    def _fit_ghost(self, group: int, raw: RawImage, lines: np.ndarray, coils: CoilMixing) -> tuple[Ghost, Ghost]:
-        """The fit for a group's brightest image, whose `lines` are given, and what to add to every navigator fit."""
-        if self.sorted.ghost_correction == "none":
-            return Ghost(), Ghost()
-        numbers = raw.lines.numbers
-        multiband = self.scan.acquired.bands > 1
-        data = coils.matrix.astype(np.complex64) @ lines, self.sorted.rows[numbers], self.reader.odd[numbers]
-        if self.sorted.ghost_correction == "navigators":
-            ghost = from_navigators(self.reader.navigator_product(raw, coils))
-            if ghost := ghost or self._pooled_navigators(group, coils):
-                extra = refinement(*data, ghost) if self.refine and not multiband else Ghost()  # CAIPI would bias it
-                return ghost + extra, extra
-        unlabelled = not self.sorted.readouts["reverse"][numbers].any()
-        ghost = from_data(*data, only_if_clear=unlabelled)
-        if multiband:
-            ghost = under_caipi(ghost, self.scan, unlabelled)
-        return ghost, Ghost()
+    def _ghost_left(
+        self, raw: RawImage, coils: CoilMixing, patterns: Patterns, navigated: Ghost | None, bands: int
+    ) -> Ghost:
+        """What an image's own lines add to its navigators' ghost, if it has any: later echoes' eddy currents differ.
+
+        Navigators stand against a fit that is in doubt, as with skipped lines, wild shots or CAIPI blips. Under those
+        blips a fit is only a start, and calibration finds each band's own phase once it has the coil maps.
+        """
+        gaps = np.diff(np.sort(ky_of(patterns))).max(initial=1) > 1
+        if self.sorted.ghost_correction == "none" or (navigated and (gaps or bands > 1 or not self.refine)):
+            return Ghost()
+        lines = self.reader.kspace(raw.lines, coils, navigated or Ghost())
+        half_turn = not navigated and bands == 1  # under CAIPI it can clear a shifted band; `find_caipi` tries both
+        if not navigated and self.sorted.readouts["reverse"][raw.lines.numbers].any():  # nothing has corrected these
+            return fit_ghost(lines, patterns, self.scan.acquired.rows, half_turn).ghost
+        found = find_ghost(lines, [patterns], self.scan.acquired.rows, half_turn)
+        doubtful = found.ambiguous if navigated else bands > 1 and found.ghost.size_rad < CAIPI_BIAS_RAD
+        return Ghost() if doubtful else found.ghost
 
     def calibration_scan(self, index: int, shared: GroupCorrection) -> np.ndarray:
         """Zero-filled k-space (coil, ky, kx)."""
@@ -176,9 +187,11 @@ class Prescan:
         with self._read(numbers) as raw:
             if not self.reader.odd[numbers].any():
                 lines = self.reader.kspace(raw.lines, shared.coils, Ghost())
-            elif self.scan.acquired.bands > 1 and self.sorted.ghost_correction != "none":
-                ghost = reference_ghost(self.reader, raw, shared.coils, self.sorted.rows, self.refine)
-                lines = self.reader.kspace(raw.lines, shared.coils, ghost)
+            elif self.scan.acquired.bands > 1:  # one slice's ghost need not be its group's
+                pattern = Pattern(tuple(self.sorted.rows[numbers].tolist()), tuple(self.reader.odd[numbers].tolist()))
+                navigated = self.reader.navigated_ghost(raw, shared.coils)
+                extra = self._ghost_left(raw, shared.coils, (pattern,), navigated, bands=1)
+                lines = self.reader.kspace(raw.lines, shared.coils, (navigated or Ghost()) + extra)
             else:
                 lines = self.reader.corrected(raw, shared)
         kspace = np.zeros((self.coils, self.scan.acquired.rows, self.reader.nx), np.complex64)
@@ -186,11 +199,11 @@ class Prescan:
         return kspace
 
     def ghost_record(self, groups: list[GroupPrescan]) -> dict[str, Any]:
-        """The phase between the polarities that was removed from each group's brightest image."""
+        """What was removed from each group's brightest image. The sidecar gives it for even echoes over odd ones."""
         return {
             "Method": self.sorted.ghost_correction,
-            "OffsetRad": [round(group.ghost.offset_rad, 4) for group in groups],
-            "EchoShiftSamples": [round(group.ghost.slope_rad * self.reader.nx / (2 * np.pi), 4) for group in groups],
+            "OffsetRad": [round(0.0 - group.ghost.offset_rad, 4) for group in groups],
+            "EchoShiftSamples": [round(0.0 - group.ghost.slope_rad / (2 * np.pi), 4) for group in groups],
         }
 
     def review(self, groups: list[GroupPrescan]) -> Notes:

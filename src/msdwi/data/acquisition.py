@@ -9,6 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from msdwi.numerics.fourier import centre
+
 LEAST_CALIBRATION = 8  # adjacent rows through the centre of k-space
 
 
@@ -28,6 +30,10 @@ class Pattern:
     def band_phases(self, bands: int) -> np.ndarray:
         """The factor exp(iφ) on each band's signal, as (band, echo)."""
         return np.exp(1j * np.transpose(self.band_rad)) if self.band_rad else np.ones((bands, len(self.ky)), complex)
+
+    def turned(self) -> Self:
+        """Begun with the other polarity."""
+        return replace(self, odd=tuple(not odd for odd in self.odd))
 
     def only(self, kept: Sequence[bool] | np.ndarray) -> Self:
         """Without the echoes for which `kept` is false."""
@@ -201,6 +207,13 @@ def central_rows(acquired: np.ndarray) -> range:
     middle = len(acquired) // 2
     gaps = np.flatnonzero(~acquired)
     return range(gaps[gaps <= middle].max(initial=-1) + 1, gaps[gaps >= middle].min(initial=len(acquired)))
+
+
+def central_region(acquired: np.ndarray, nx: int, size: int) -> tuple[slice, slice]:
+    """The ky and kx of the fully sampled centre of k-space, at most `size` samples a side."""
+    run = central_rows(acquired)
+    first = max(run.start, min(len(acquired) // 2 - size // 2, run.stop - size))
+    return slice(first, min(first + size, run.stop)), centre(nx, min(nx, size))
 
 
 def can_calibrate(acquired: np.ndarray) -> bool:

@@ -30,7 +30,7 @@ SUMMARY = np.dtype(
         ("source", "U40"),  # this and the next four are as in `calibration.sources.SliceCalibration`
         *[(name, "f8") for name in ("ghost_level", "shot_rad", "polarity_rad")],
         ("ambiguous", "?"),
-        ("field_rows", "i4"),  # the height of the maps
+        ("field_rows", "i4"),  # the height of the maps; the name is that in stored files
     ]
 )
 GHOST_LIMIT = 0.1  # this and the next are from `make benchmark PARTS=health`

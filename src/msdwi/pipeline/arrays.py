@@ -13,8 +13,6 @@ from typing import Any
 import numpy as np
 
 from msdwi.calibration.scan import calibrate_kspace
-from msdwi.convert.epi.ghost import from_data
-from msdwi.convert.epi.polarity import find_polarity
 from msdwi.data.acquisition import (
     LEAST_CALIBRATION,
     Acquisition,
@@ -30,9 +28,10 @@ from msdwi.data.acquisition import (
 from msdwi.data.calibration import SUMMARY, Calibration, Sensitivities, normalised
 from msdwi.data.kspace import Extra, Lines
 from msdwi.data.notes import Notes
+from msdwi.data.readings import find_ghost, polarity_readings
 from msdwi.data.scan import Scan
 from msdwi.errors import InputError
-from msdwi.numerics.fourier import centre, to_image, to_kspace
+from msdwi.numerics.fourier import centre
 from msdwi.pipeline.slices import SliceGroup
 from msdwi.recon import health
 from msdwi.recon.methods import METHODS, require_method
@@ -40,6 +39,7 @@ from msdwi.settings.base import build
 from msdwi.settings.config import ReconstructSettings
 
 MARK = 1 - 2e-5  # that root sum of squares: a hundred times float32's rounding, and far below any error of the maps
+LEAST_SAMPLES = 4  # along each axis: those that a cubic phase needs
 LOST = (
     "These maps were made by estimate_maps, which also found a ghost, fold-over or a reason for doubt. That is lost by "
     "np.array, np.save, changes to the maps, or shots that read other rows, so the images may have ghosts. Pass the "
@@ -173,22 +173,18 @@ def _checked_filters(filters: np.ndarray, method: str, volumes: int, shots: int,
 
 def _calibrated(kspace: np.ndarray, patterns: Patterns) -> tuple[Calibration, Patterns]:
     """From one image (coil, ky, kx) whose ghost may not have been corrected. Also returns its shots' polarities."""
-    nx = kspace.shape[2]
-    ky = ky_of(patterns)
-    columns = np.fft.ifftshift(to_image(kspace[:, ky], axes=(-1,)), -1).swapaxes(0, 1)
-    patterns = find_polarity(columns, patterns)
-    ghost = from_data(columns, ky, odd_of(patterns), only_if_clear=True)
+    _, rows, nx = kspace.shape
+    lines = kspace[:, ky_of(patterns)].swapaxes(0, 1)
+    fit = find_ghost(lines, polarity_readings(patterns), rows)
     corrected = np.zeros_like(kspace)
-    corrected[:, ky] = to_kspace(np.fft.fftshift(ghost.remove(columns, odd_of(patterns)), -1), axes=(-1,)).swapaxes(
-        0, 1
-    )
-    calibration = calibrate_kspace(GridKSpace(corrected[None], patterns), [0])
+    corrected[:, ky_of(patterns)] = fit.ghost.remove(lines, odd_of(fit.patterns)).swapaxes(0, 1)
+    calibration = calibrate_kspace(GridKSpace(corrected[None], fit.patterns), [0])
 
     found = calibration.sensitivities[0]
-    if ghost.offset_rad or ghost.slope_rad:
-        linear = np.zeros(found.maps.shape[1:]) - ghost.offset_rad - ghost.slope_rad * (np.arange(nx) - nx // 2)
-        found = replace(found, polarity_rad=linear + (0 if found.polarity_rad is None else found.polarity_rad))
-    return Calibration({0: found}, calibration.summary), patterns
+    if fit.ghost.phase_rad(nx).any():  # the caller's k-space still has it
+        rest_rad = np.zeros(found.maps.shape[1:]) if found.polarity_rad is None else found.polarity_rad
+        found = replace(found, polarity_rad=rest_rad + fit.ghost.phase_rad(nx))
+    return Calibration({0: found}, calibration.summary), fit.patterns
 
 
 def _in_view(calibration: Calibration, rows: int) -> np.ndarray:
@@ -221,6 +217,8 @@ def estimate_maps(kspace: np.ndarray, sampling: np.ndarray) -> np.ndarray:
     """
     kspace = _complex_array("kspace", kspace, ("coil", "ky", "kx"), finite=True)
     sampling = _sampling_array(sampling, kspace.shape[1])
+    if min(kspace.shape[1:]) < LEAST_SAMPLES:
+        raise InputError("kspace", f"needs {LEAST_SAMPLES} samples along ky and kx, but has the shape {kspace.shape}")
     if not can_calibrate(np.any(sampling, axis=0)):
         raise InputError("sampling", f"coil maps need {LEAST_CALIBRATION} unbroken rows through the centre of k-space")
     maps = _coil_maps(kspace, patterns_of(sampling))
@@ -250,7 +248,7 @@ def _with_polarities(pattern: Pattern, known: Patterns) -> Pattern | None:
     if set(pattern.ky) <= odd_at.keys():
         return replace(pattern, odd=tuple(odd_at[row] for row in pattern.ky))
     turned = {odd != odd_at[row] for row, odd in zip(pattern.ky, pattern.odd, strict=True) if row in odd_at}
-    return replace(pattern, odd=tuple(odd != (True in turned) for odd in pattern.odd)) if len(turned) == 1 else None
+    return None if len(turned) > 1 else pattern.turned() if True in turned else pattern
 
 
 def _recalled(

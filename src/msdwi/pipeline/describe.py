@@ -7,10 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from msdwi.calibration.merging import CLEAN, LEAST_COILS, merge
+from msdwi.convert.prescan import Prescan
+from msdwi.convert.sorting.bands import reference_needed
 from msdwi.convert.sorting.reference import refuse_uncalibrated
 from msdwi.convert.sorting.sort import SortedScan, sort_scan
 from msdwi.data.acquisition import acquired_rows, can_calibrate
 from msdwi.data.notes import Notes
+from msdwi.data.readings import Centre
 from msdwi.data.scan import Description, Scan
 from msdwi.data.shells import shells
 from msdwi.errors import InputError
@@ -23,6 +27,7 @@ from msdwi.settings.config import AcquisitionSettings, ConvertSettings, Gradient
 
 HEAD_READOUTS = 60_000  # a scan with more than this is judged by its first volumes, if the rest can only repeat them
 CHECKED_BYTES = 64 << 20  # of samples, spread over the scan
+PROBED_SLICES = 3  # for ghosts, if the scan may be a multiband one that does not say so
 ENCODING_KEYS = "PhaseEncodingAxis", "PhaseEncodingDirection", "TotalReadoutTime"
 
 
@@ -70,6 +75,45 @@ def _check_samples(source: RawFile, plan: SortedScan) -> None:
     count = np.clip(CHECKED_BYTES // image_bytes, 1, min(len(images), 128))
     for place in np.linspace(0, len(images) - 1, count).round().astype(int):
         source.checked_samples(plan.readouts, images[place])
+
+
+def _ghost_level(source: RawFile, plan: SortedScan, settings: ConvertSettings) -> float | None:
+    """Of the brightest image, in some slices, once its shots are merged; None if it cannot be measured."""
+    acquisition = plan.scan.acquired
+    last = max(image.volume for image in acquisition.images if image.lines.stop <= plan.echoes.shape[1])
+    indexed = replace(acquisition, shots=acquisition.shots[acquisition.shots[:, 0] <= last])
+    prescan = Prescan(source, replace(plan, scan=replace(plan.scan, acquisition=indexed)), settings)
+    patterns = prescan.brightest.patterns
+    if prescan.coils < LEAST_COILS or not can_calibrate(acquired_rows(patterns, acquisition.rows)):
+        return None
+    places = (np.arange(PROBED_SLICES) + 0.5) * len(plan.echoes) / PROBED_SLICES
+    images = [prescan.brightest_lines(group) for group in set(places.astype(int).tolist())]
+    centres = [Centre(lines, patterns, acquisition.rows) for lines in images if lines.any()]
+    return max((merge(centre).ghost_level for centre in centres), default=None)
+
+
+def _checked_for_collapse(source: RawFile, plan: SortedScan, settings: ConvertSettings) -> SortedScan:
+    """Refuse a scan with `suspected_bands`, unless its images look like single slices. Then add a warning.
+
+    It has a whole fraction of the slices that it announces, with no label or reference that says why. If it is a
+    multiband scan, CAIPI shifts lay each band over the others as ghosts that no phase removes.
+    """
+    bands = plan.suspected_bands
+    imaged = len(plan.echoes)
+    level = _ghost_level(source, plan, settings)
+    if level is None or level > CLEAN:
+        evidence = "cannot be shown to hold one slice each" if level is None else "look like several laid together"
+        raise InputError(
+            source.path,
+            f"seems to be a multiband scan of {bands} bands: it images {imaged} of its {bands * imaged} slices, and "
+            f"they {evidence}. To separate them it needs {reference_needed(source, bands * imaged)}. If it has that, "
+            f"set convert.bands to {bands}. If it merely lacks the other slices, set convert.bands to 1",
+        )
+    warning = (
+        f"Only {imaged} of {bands * imaged} slices were imaged. They look like single slices, but so may those of a "
+        "multiband scan with no CAIPI shift. Set convert.bands to settle it."
+    )
+    return replace(plan, scan=replace(plan.scan, warnings=(*plan.scan.warnings, warning)))
 
 
 def _check_calibration(source: RawFile, plan: SortedScan, description: Description) -> None:
@@ -140,9 +184,7 @@ def describe(
             plan = quick_plan(opened, convert)
             _check_samples(opened, plan)
             if plan.suspected_bands > 1:
-                from msdwi.pipeline.collapse import checked_for_collapse
-
-                plan = checked_for_collapse(opened, plan, convert)
+                plan = _checked_for_collapse(opened, plan, convert)
         table = opened.protocol.table
         first = plan.numbering.first
         if table is not None and len(table[0]) >= first + plan.scan.volumes:  # entry n belongs to counter value n

@@ -1,4 +1,7 @@
-"""Turning an image's readouts into corrected k-space lines."""
+"""Turning an image's readouts into k-space lines, less the ghost that its navigators show.
+
+On the way they are (line, coil, x), with the columns in FFT order.
+"""
 
 import math
 import threading
@@ -9,11 +12,49 @@ from typing import Self
 
 import numpy as np
 
-from msdwi.convert.epi.ghost import MAX_ERROR_RAD, Ghost, from_navigators, navigator_product
 from msdwi.convert.epi.kernels import convert_readouts, in_lanes
 from msdwi.convert.epi.regrid import Regridders, columns_to_kspace
+from msdwi.data.phases import Ghost
 from msdwi.io.raw.blocks import Block, Buffers, Fetch
 from msdwi.io.raw.raw_file import RawFile
+from msdwi.numerics.fourier import voxel_offsets
+
+MAX_ERROR_RAD = 0.03  # a navigator fit less certain than this gives way to the slice's best
+
+
+def navigator_product(lines: np.ndarray, odd: np.ndarray, excitations: np.ndarray) -> np.ndarray:
+    """Odd times conjugate even echoes (x,) of navigators; an excitation whose own have one polarity adds nothing.
+
+    An echo is compared with the mean of its two neighbours where it has them, which cancels off-resonance.
+    """
+    changes = (odd[1:] != odd[:-1]) & (excitations[1:] == excitations[:-1])
+    middles = np.flatnonzero(changes[1:] & changes[:-1]) + 1
+    has_middle = np.bincount(excitations[middles], minlength=len(excitations) and excitations[-1] + 1) > 0
+    pairs = np.flatnonzero(changes & ~has_middle[excitations[1:]])
+    echoes, others = np.concatenate([middles, middles, pairs]), np.concatenate([middles - 1, middles + 1, pairs + 1])
+    signs = np.where(odd[echoes, None], 1, -1)
+    products = np.vecdot(lines[others].mT, lines[echoes].mT).astype(np.complex128)
+    return products.real.sum(0) + 1j * (signs * products.imag).sum(0)
+
+
+def from_navigators(product: np.ndarray) -> Ghost | None:
+    """Fit a line to the phase of a `navigator_product`, without unwrapping; None if it holds no signal."""
+    nx, weights = len(product), abs(product)
+    if np.count_nonzero(weights) < 3:
+        return None
+    x, weights = voxel_offsets(nx), weights / weights.sum()
+    padded = np.zeros(8 * nx, complex)
+    padded[x] = product
+    spectrum = np.fft.fft(padded)
+    peak = abs(spectrum).argmax()
+    fit = np.array([np.angle(spectrum[peak]), 2 * np.pi * voxel_offsets(8 * nx)[peak] / (8 * nx)])
+    design = np.stack([np.ones(nx), x])
+    solver = np.linalg.solve((design * weights) @ design.T + 1e-12 * np.eye(2), design * weights)
+    phase = np.angle(product)
+    for _ in range(3):
+        residual = np.sin(phase - fit @ design)
+        fit += solver @ residual
+    return Ghost(float(fit[0]), float(fit[1] * nx), float(2 * np.linalg.norm(weights * residual)))
 
 
 class CoilMixing:
@@ -120,16 +161,19 @@ class LineReader:
         if len(getattr(self.per_thread, "memory", ())) < math.prod(shape):
             self.per_thread.memory = np.empty(math.prod(shape), np.complex64)
         lines: np.ndarray = self.per_thread.memory[: math.prod(shape)].reshape(shape)
-        self._convert(readouts, coils, np.array([ghost.correction(self.nx, odd) for odd in (False, True)]), lines)
+        self._convert(readouts, coils, np.fft.ifftshift(ghost.corrections(self.nx), -1), lines)
         return lines
 
     def navigator_product(self, image: RawImage, coils: CoilMixing) -> np.ndarray:
         odd = self.odd[image.navigators.numbers]
         return navigator_product(self.columns(image.navigators, coils), odd, image.excitations)
 
+    def navigated_ghost(self, image: RawImage, coils: CoilMixing) -> Ghost | None:
+        return from_navigators(self.navigator_product(image, coils)) if len(image.excitations) else None
+
     def corrected(self, image: RawImage, shared: GroupCorrection) -> np.ndarray:
         """An image's `kspace`. Its own navigators follow drift, unless they are too weak."""
-        own = from_navigators(self.navigator_product(image, shared.coils)) if len(image.excitations) else None
+        own = self.navigated_ghost(image, shared.coils)
         if own is None or own.error_rad > max(MAX_ERROR_RAD, shared.ghost.error_rad):
             return self.kspace(image.lines, shared.coils, shared.ghost)
         return self.kspace(image.lines, shared.coils, own + shared.refinement)

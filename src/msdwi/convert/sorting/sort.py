@@ -6,11 +6,10 @@ import numpy as np
 
 from msdwi.convert.epi.lines import LineReader
 from msdwi.convert.epi.regrid import Regridders
-from msdwi.convert.sorting.bands import SliceGrouping
+from msdwi.convert.sorting.bands import Likeness, SliceGrouping
 from msdwi.convert.sorting.echoes import sort_echoes
 from msdwi.convert.sorting.geometry import ImageMatrix, find_slices, stack_affine
 from msdwi.convert.sorting.images import ABSENT, Numbering, number_volumes, sort_lines
-from msdwi.convert.sorting.likeness import Likeness
 from msdwi.convert.sorting.reference import (
     assign_navigators,
     brightest_image,
@@ -118,7 +117,8 @@ def sort_scan(source: RawFile, readouts: np.ndarray, settings: ConvertSettings) 
     navigators = assign_navigators(readouts, grouping.labels, first["coils"])
     if not readouts["reverse"][imaging].any():
         probed = table[0, table.shape[1] // 2, 0]
-        flag_by_segment(source, readouts, probed[probed != ABSENT])
+        probed = probed[probed != ABSENT]
+        flag_by_segment(source, readouts, probed, rows[probed], grid.rows)
 
     def find_echoes() -> tuple[Acquisition, np.ndarray]:
         patterns, echoes = sort_echoes(source, readouts, table, rows, navigators, settings.shots)
@@ -136,7 +136,7 @@ def sort_scan(source: RawFile, readouts: np.ndarray, settings: ConvertSettings) 
         early = [image for image in acquisition.images if image.volume < FIRST_VOLUMES]
         bright = brightest_image(source, readouts, early, echoes[len(echoes) // 2], grid.rows)
         reader = LineReader(source, regridders, readouts["reverse"], {})
-        grouping.settle(Likeness(reader, rows - grid.rows // 2, echoes[:, bright.lines], grouping.calibration).mismatch)
+        grouping.settle(Likeness(reader, rows - grid.rows // 2, echoes[:, bright.lines], grouping.calibration))
         acquisition = replace(acquisition, slice_groups=grouping.groups)
     affine = stack_affine(source, grouping.stack, grid, encoding.thickness_mm, settings)
     calibration = grouping.calibration

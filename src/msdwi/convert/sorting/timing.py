@@ -109,7 +109,7 @@ def _slice_timing(
 def scan_timing(
     protocol: Protocol, readouts: np.ndarray, acquisition: Acquisition, echoes: np.ndarray
 ) -> dict[str, Any]:
-    """The optional fields of a `Scan`, as far as they are known. `echoes` are a `SortedScan`'s."""
+    """The optional attributes of a `Scan`, as far as they are known. `echoes` are a `SortedScan`'s."""
     numbers = echoes[:, acquisition.images[0].lines]
     first_lines = readouts[numbers]
     flagged = bool(first_lines["reverse"].any())

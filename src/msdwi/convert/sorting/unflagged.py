@@ -1,47 +1,36 @@
 """Reversed lines that are stored in time order but carry no flag.
 
-Such a line shows the object, and each coil's sensitivity, mirrored along x. Two measures find that. The part of a
-line's magnitude profile that is odd in x changes sign from echo to echo, whatever the ghost and the shots' phases. And
-the image has a ghost that no phase removes, even if the object is nearly symmetric.
+Such a line shows the object, and each coil's sensitivity, mirrored along x, so the image has a ghost that no phase
+removes. Turning the lines is a reading, which is ranked against leaving them.
+
+The ranking cannot say which lines run forward, since an image and its mirror cost the same. A line's `_asymmetry`
+can, by comparison with a navigator or a reference line, whatever the ghost, the shots' phases and any CAIPI blips.
 """
 
 import numpy as np
 
-from msdwi.data.acquisition import Acquisition, ky_of
+from msdwi.data.acquisition import Acquisition, Pattern, Patterns, odd_of
+from msdwi.data.readings import contenders, fit_ghost
 from msdwi.io.raw.raw_file import RawFile
 
-# Both limits were set on five measured phantom scans, a measured brain, simulated heads down to an SNR of 4, and noise.
-ALTERNATING = -0.25  # correlation of neighbouring echoes' asymmetries; sound scans gave -0.02 or more
-CLEARER = 0.05  # fall in `_spread` on turning every second echo; sound scans gave under 0.01, unflagged ones up to 1.1
-PHASES = 24  # that are tried between the polarities
+# The correlation of neighbouring echoes' asymmetries. Five measured phantom scans, a measured brain, simulated heads
+# down to an SNR of 4, and noise gave -0.02 or more where they were sound.
+ALTERNATING = -0.25
 
 
-def _spread(lines: np.ndarray, odd: np.ndarray) -> float:
-    """The mean log intensity of the image, with each column at the phase between the polarities that makes it least.
-
-    `lines` are (line, coil, sample) in rising ky. A ghost fills dark voxels, which raises it.
-    """
-    columns = np.fft.fft(lines)
-    of_odd = np.fft.fft(columns * odd[:, None, None], axis=0)
-    of_even = np.fft.fft(columns, axis=0) - of_odd
-    power = (abs(of_even) ** 2 + abs(of_odd) ** 2).sum(1)
-    cross = 2 * (of_even * of_odd.conj()).sum(1)
-    turns = np.exp(2j * np.pi * np.arange(PHASES) / PHASES)
-    by_column = [np.log((power + (turn * cross).real) / (power.mean() or 1) + 0.01).mean(0) for turn in turns]
-    return float(np.min(by_column, axis=0).mean())
+def _is_clearer_turned(lines: np.ndarray, patterns: Patterns, rows: int) -> bool:
+    """Whether the odd echoes of an image's `lines` (line, coil, sample) should be turned."""
+    readings = {False: lines, True: np.where(odd_of(patterns)[:, None, None], lines[..., ::-1], lines)}
+    return contenders({turn: fit_ghost(read, patterns, rows).cost for turn, read in readings.items()})[0]
 
 
-def _is_clearer_turned(lines: np.ndarray, odd: np.ndarray) -> bool:
-    turned = np.where(odd[:, None, None], lines[..., ::-1], lines)
-    return _spread(lines, odd) - _spread(turned, odd) > CLEARER
-
-
-def flag_by_segment(source: RawFile, readouts: np.ndarray, image: np.ndarray) -> None:
-    """Take `segment` 1 as the flag, as Siemens' EPI has it, if that clears the `image` (numbers in rising ky)."""
+def flag_by_segment(source: RawFile, readouts: np.ndarray, image: np.ndarray, ky: np.ndarray, rows: int) -> None:
+    """Take `segment` 1 as the flag, as Siemens' EPI has it, if that clears the `image`, whose lines are at `ky`."""
     segments = readouts["segment"][image]
     if source.protocol.shots_in_segment or set(segments.tolist()) != {0, 1}:
         return
-    if _is_clearer_turned(source.checked_samples(readouts, image).astype(complex), segments == 1):
+    pattern = Pattern(tuple(ky.tolist()), tuple((segments == 1).tolist()))
+    if _is_clearer_turned(source.checked_samples(readouts, image).astype(complex), (pattern,), rows):
         readouts["reverse"] = readouts["segment"] == 1
         source.protocol.notes.assume(
             "The lines with segment 1 are stored reversed but carry no flag. The data show that, and they were turned."
@@ -84,9 +73,8 @@ class UnflaggedLines:
         shots = acquisition.images[0].patterns
         probed = [self._samples(numbers[self.middle]) for numbers in self.trains[: len(shots)]]
         self.asymmetric = _alternates(probed)  # then each line's direction can be told
-        rising = np.argsort(ky_of(shots))
-        second = np.concatenate([np.arange(len(train)) % 2 == 1 for train in probed])
-        self.found = self.asymmetric or _is_clearer_turned(np.concatenate(probed)[rising], second[rising])
+        alternating = tuple(Pattern.alternating(shot.ky) for shot in shots)
+        self.found = self.asymmetric or _is_clearer_turned(np.concatenate(probed), alternating, acquisition.rows)
         self.forward = _as_first_echo(probed[0])  # the asymmetry of a forward line
 
     def _samples(self, numbers: np.ndarray) -> np.ndarray:

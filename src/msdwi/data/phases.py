@@ -6,6 +6,7 @@ column x, echo e therefore measures
     Σ_y B[x, e, y] image[y],        B = the echo's Fourier wave × exp(i × its phase at (y, x))
 
 The phases are cubic polynomials in x and y. They are fitted on the centre of k-space, to a cost that a caller gives.
+The polarity phase is always that of odd echoes over even ones, and each polarity has half of it.
 """
 
 from collections.abc import Callable
@@ -13,12 +14,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import linalg, optimize
 
 from msdwi.data.acquisition import Patterns, odd_of, shot_of
+from msdwi.numerics.fourier import positions, to_image, to_kspace
 
-DEGREE = 3
-POWERS = [(total - in_x, in_x) for total in range(DEGREE + 1) for in_x in range(total + 1)]  # of y and of x
+POWERS = [(in_y, degree - in_y) for degree in range(4) for in_y in range(degree + 1)]  # of y and of x
+ALONG_X, PLANE, CUBIC = 2, 3, len(POWERS)  # how many of those terms a fit may use
 BACKGROUND_WEIGHT = 0.02  # of the mean, so that the polynomials stay defined where there is no signal
 
 # From B (x, echo, y): the cost, the coil images u (x, y, coil), and λ (x, echo, coil) with d cost = −Re⟨λ, dB u⟩.
@@ -30,12 +31,41 @@ def monomials(y: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.array([np.outer(y**in_y, x**in_x) for in_y, in_x in POWERS])
 
 
+@dataclass(frozen=True)
+class Ghost:
+    """The part of the polarity phase that is linear in x, which conversion removes."""
+
+    offset_rad: float = 0.0  # at the centre
+    slope_rad: float = 0.0  # across the field of view; 2π for each sample by which the echoes are shifted
+    error_rad: float = 0.0  # the standard error of a fit to navigators
+
+    def __add__(self, other: "Ghost") -> "Ghost":
+        return Ghost(self.offset_rad + other.offset_rad, self.slope_rad + other.slope_rad, self.error_rad)
+
+    @property
+    def size_rad(self) -> float:
+        """Its largest phase in the middle half of the field of view."""
+        return abs(self.offset_rad) + abs(self.slope_rad) / 4
+
+    def phase_rad(self, nx: int) -> np.ndarray:
+        return self.offset_rad + self.slope_rad * positions(nx)
+
+    def corrections(self, nx: int) -> np.ndarray:
+        """The factors (polarity, x) that remove it from even and from odd echoes."""
+        return np.exp(np.outer([0.5j, -0.5j], self.phase_rad(nx))).astype(np.complex64)
+
+    def remove(self, lines: np.ndarray, odd: np.ndarray) -> np.ndarray:
+        """From `lines` (line, coil, kx)."""
+        factors = self.corrections(lines.shape[-1])[odd.astype(int), None]
+        return to_kspace(factors * to_image(lines, axes=(-1,)), axes=(-1,))
+
+
 @dataclass(frozen=True, eq=False)
 class PhasePolynomials:
     """Coefficients of the `monomials`, in radians."""
 
     shots: np.ndarray  # (shot, band, term), with a mean of zero over the shots
-    polarity: np.ndarray  # (band, term): of odd echoes over even ones
+    polarity: np.ndarray  # (band, term)
 
     @classmethod
     def zero(cls, shots: int, bands: int = 1) -> Self:
@@ -58,6 +88,8 @@ class PhaseModel:
     """
 
     def __init__(self, patterns: Patterns, waves: np.ndarray, y: np.ndarray, x: np.ndarray, energy: np.ndarray) -> None:
+        from scipy import linalg  # not at the top: most inspections fit nothing
+
         self.waves = waves
         self.terms = monomials(y, x)
         self.weights = energy / energy.sum((1, 2), keepdims=True).clip(1e-300)
@@ -92,10 +124,12 @@ class PhaseModel:
         return np.asarray(np.sqrt(power.reshape(-1, len(self.weights)).mean(0)))
 
     def fit(
-        self, cost: Cost, start: PhasePolynomials, degree: int, tolerance: float, iterations: int
+        self, cost: Cost, start: PhasePolynomials, terms: int, tolerance: float, iterations: int
     ) -> tuple[PhasePolynomials, float]:
-        """Descend from `start` by L-BFGS, in the terms up to `degree`, until a step gains less than `tolerance`."""
-        basis = self.from_orthonormal[:, : (degree + 1) * (degree + 2) // 2]
+        """Descend from `start` by L-BFGS, in the first `terms`, until a step gains less than `tolerance`."""
+        from scipy import optimize
+
+        basis = self.from_orthonormal[:, :terms]
         first = self._polynomials(start)
         echo_shares = self.design[self.group].T
 
