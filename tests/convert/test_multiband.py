@@ -11,7 +11,7 @@ from support.raw_scans import Phantom, stored_kspace
 
 from msdwi.cli.summary import summary
 from msdwi.errors import InputError
-from msdwi.numerics.fourier import to_image
+from msdwi.numerics.fourier import to_image, to_kspace
 from msdwi.pipeline import describe
 from msdwi.pipeline.assemble import acquisition_facts
 from msdwi.settings.config import ConvertSettings
@@ -132,6 +132,18 @@ def test_ghosts_with_no_navigators_are_fitted_to_the_images_and_the_reference_ap
     store = converted(write_mrd(path, phantom, reference + phantom.lines()))
     assert group_error(store, phantom) < 0.1  # a quarter of the ghost; calibration fits the rest, band by band
     assert reference_error(store, phantom) < 0.02
+
+
+@pytest.mark.parametrize("step_rad", [-0.9, 0.9])
+def test_a_phase_between_the_shots_of_an_epi_reference_does_not_pass_for_a_half_turn(path, step_rad):
+    phantom = replace(PHANTOM, navigators=False, nx=32, ny=32, coils=16)
+    reference = phantom.reference(range(8, 24, 2), epi=True) + [
+        replace(line, data=line.data * np.exp(1j * step_rad)) for line in phantom.reference(range(9, 24, 2), epi=True)
+    ]
+    stored = converted(write_mrd(path, phantom, reference + phantom.lines())).optional("calibration", 0)[:, 8:24]
+    expected = to_kspace(phantom.hybrid(0, 0, 0, 0), axes=(-1,))[:, 8:24]
+    expected[:, 1::2] *= np.exp(1j * step_rad)
+    assert np.linalg.norm(stored - expected) / np.linalg.norm(expected) < 1e-4
 
 
 @pytest.mark.parametrize("phantom", [PHANTOM, THREE])

@@ -9,6 +9,7 @@ import numpy as np
 
 from msdwi.convert.epi.coils import Whitening, compression, covariance, whitening
 from msdwi.convert.epi.lines import CoilMixing, GroupCorrection, LineReader, RawImage, from_navigators
+from msdwi.convert.sorting.echoes import shots_by_polarity
 from msdwi.convert.sorting.reference import brightest_image
 from msdwi.convert.sorting.sort import SortedScan
 from msdwi.convert.store import stored_coils
@@ -50,11 +51,7 @@ class Prescan:
         self.reader = self._line_reader()
         if sorted_scan.regridders.ramp_sampled:
             self._choose_demodulation()
-        if (
-            not sorted_scan.polarity_known
-            and sorted_scan.ghost_correction != "none"
-            and len(self.brightest.patterns) > 1
-        ):
+        if not sorted_scan.polarity_known and sorted_scan.ghost_correction != "none":
             self._find_polarity()
 
     def _line_reader(self) -> LineReader:
@@ -103,8 +100,7 @@ class Prescan:
                 self.sorted.regridders.set_demodulation(sign)
                 image = np.linalg.norm(np.fft.ifft(self.reader.columns(raw.lines, self.received), axis=0), axis=1)
                 spread[sign] = math.log(image.sum() or 1)  # its energy stays the same
-        close = contenders(spread, SHARPER)
-        best = expected if expected in close else min(close, key=spread.__getitem__)
+        best = contenders(spread, SHARPER)[0]
         self.sorted.regridders.set_demodulation(best)
         if best != expected:
             self.notes.assume(
@@ -183,14 +179,17 @@ class Prescan:
 
     def calibration_scan(self, index: int, shared: GroupCorrection) -> np.ndarray:
         """Zero-filled k-space (coil, ky, kx)."""
-        numbers = self.sorted.calibration[index]
+        in_rising_ky = self.sorted.calibration[index]
+        shots = shots_by_polarity(self.reader.odd[in_rising_ky])
+        trains = [in_rising_ky[shot::shots] for shot in range(shots)]
+        numbers = np.concatenate(trains)
         with self._read(numbers) as raw:
             if not self.reader.odd[numbers].any():
                 lines = self.reader.kspace(raw.lines, shared.coils, Ghost())
             elif self.scan.acquired.bands > 1:  # one slice's ghost need not be its group's
-                pattern = Pattern(tuple(self.sorted.rows[numbers].tolist()), tuple(self.reader.odd[numbers].tolist()))
+                patterns = tuple(Pattern.of(self.sorted.rows[train], self.reader.odd[train]) for train in trains)
                 navigated = self.reader.navigated_ghost(raw, shared.coils)
-                extra = self._ghost_left(raw, shared.coils, (pattern,), navigated, bands=1)
+                extra = self._ghost_left(raw, shared.coils, patterns, navigated, bands=1)
                 lines = self.reader.kspace(raw.lines, shared.coils, (navigated or Ghost()) + extra)
             else:
                 lines = self.reader.corrected(raw, shared)

@@ -23,6 +23,10 @@ class Pattern:
     band_rad: tuple[tuple[float, ...], ...] = ()  # blipped CAIPI: at each echo, the phase of each band
 
     @classmethod
+    def of(cls, ky: np.ndarray, odd: np.ndarray) -> Self:
+        return cls(tuple(ky.tolist()), tuple(odd.tolist()))
+
+    @classmethod
     def alternating(cls, ky: Iterable[int]) -> Self:
         rows = tuple(map(int, ky))
         return cls(rows, tuple(echo % 2 == 1 for echo in range(len(rows))))

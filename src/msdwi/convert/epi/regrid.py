@@ -1,7 +1,5 @@
 """From a readout's samples to image columns: reversal, discarded samples, ramp sampling and oversampling.
 
-From a readout's samples to image columns: reversal, discarded samples, ramp regridding and oversampling.
-
 Columns are kept in FFT order (x = 0, 1, …, -2, -1).
 """
 

@@ -1,7 +1,5 @@
 """From each image's lines to its shots, the lines read after one excitation, and to their echo trains.
 
-Which lines of an image were read after the same excitation.
-
 The `segment` counter is often the readout polarity, so the evidence is taken in this order: the echo trains that the
 order of acquisition shows, a `segment` that is not the polarity, and the pattern of polarities along ky.
 Every function takes one image's lines in rising ky, and shots are numbered by their first row.
@@ -41,7 +39,7 @@ def _interleave(lines: int, shots: int) -> np.ndarray:
     return np.arange(lines) % shots
 
 
-def _from_polarity(reverse: np.ndarray) -> int:
+def shots_by_polarity(reverse: np.ndarray) -> int:
     """Interleaved shots read neighbouring rows in one direction, so polarity changes every `shots` rows."""
     runs = np.diff(np.flatnonzero(np.diff(reverse)))
     return int(runs[0]) if len(runs) and (runs == runs[0]).all() else 1
@@ -57,7 +55,7 @@ def _detect(trains: np.ndarray, lines: np.ndarray, epi: bool) -> tuple[np.ndarra
     one_way = reverse.any() and not set(segments[reverse]) & set(segments[~reverse])
     if 0 < segments.max() < most and not one_way:
         return segments, f"The {segments.max() + 1} values of the counter 'segment' are taken as shots."
-    if (count := _from_polarity(reverse)) > 1:
+    if (count := shots_by_polarity(reverse)) > 1:
         return _interleave(len(lines), count), f"The polarity changes every {count} lines, so {count} shots are taken."
     if np.diff(reverse).all():
         return np.zeros_like(trains), None
@@ -153,10 +151,7 @@ def sort_echoes(
         in_time = np.lexsort((numbers[0], shots))
         trains = np.split(numbers[0, in_time], np.cumsum(np.bincount(shots))[:-1])
         patterns[volume, average] = tuple(
-            Pattern.alternating(rows[train])
-            if unlabelled
-            else Pattern(tuple(rows[train].tolist()), tuple(odd[train].tolist()))
-            for train in trains
+            Pattern.alternating(rows[train]) if unlabelled else Pattern.of(rows[train], odd[train]) for train in trains
         )
         echoes.append(numbers[:, in_time])
     return patterns, np.concatenate(echoes, axis=1)

@@ -2,8 +2,6 @@
 
 In a multiband scan the reference is all that tells the bands apart.
 
-A navigator echo that is stored as image lines.
-
 Some multi-shot sequences follow each echo train with a short one through the centre of k-space, and tell the two apart
 only by a counter, as NAViEPI does. The reconstruction needs no navigator.
 """

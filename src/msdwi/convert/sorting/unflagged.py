@@ -29,7 +29,7 @@ def flag_by_segment(source: RawFile, readouts: np.ndarray, image: np.ndarray, ky
     segments = readouts["segment"][image]
     if source.protocol.shots_in_segment or set(segments.tolist()) != {0, 1}:
         return
-    pattern = Pattern(tuple(ky.tolist()), tuple((segments == 1).tolist()))
+    pattern = Pattern.of(ky, segments == 1)
     if _is_clearer_turned(source.checked_samples(readouts, image).astype(complex), (pattern,), rows):
         readouts["reverse"] = readouts["segment"] == 1
         source.protocol.notes.assume(
