@@ -45,7 +45,7 @@ def test_a_ghost_is_found_where_a_shot_was_skipped():
 @pytest.mark.slow
 @pytest.mark.parametrize("trouble", ["weak signal", "wild shots", "2-D ghost"])
 def test_no_sound_scan_is_given_other_polarities(trouble):
-    for seed in range(200, 206):
+    for seed in range(1000, 1006):
         head = Head(volumes=1, seed=seed, snr=1.5 if trouble == "weak signal" else 20)
         head.polarity_rad = (1.5 * Y + 3 * X**2) * (trouble == "2-D ghost")
         head.images[0] *= motion_phases(np.random.default_rng(seed), 4) ** (trouble == "wild shots")

@@ -11,6 +11,7 @@ matrix of such windows of rows.
 No cost can see a shift of the whole image, and some phases only shift it. `Centre.placement` chooses among those.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -36,9 +37,9 @@ TOLERANCE = 7e-4  # in the cost
 ITERATIONS = 25  # a stage
 LARGEST_SHIFT = 8  # between even and odd echoes, in samples, that the search for a ghost covers
 ANGLES = 24  # at which it tries each column
-TELLING_RAD = 0.1  # a smaller ghost cannot show polarities: with wild shots and none, wrong ones won with 0.03 rad
+TELLING_RAD = 0.3  # under wild shots a smaller ghost cannot show polarities: wrong ones won with up to 0.2
 LEAST_AGREEMENT = 0.75  # the length of the mean of exp(i × the shots' phases), which is this at 0.75 rad
-CLOSE_AGREEMENT = 0.98  # the same, for each shot after the first: the more there are, the less it happens by chance
+CLOSE_AGREEMENT = 0.98  # the same, for each pair of shots: the more there are, the less it happens by chance
 
 
 def contenders(costs: Mapping[Reading, float], margin: float = MARGIN) -> list[Reading]:
@@ -158,7 +159,7 @@ class Centre:
         agreement = (abs(np.tensordot(turns, factors, 1)) * self.model.weights).sum((1, 2)) / shots
         large = np.cos(offset_rad + np.pi * steps) < 0
         can_tell = half_turn and self.steps.max() == (self.steps.min() if shots > 1 else 1)
-        close = agreement > CLOSE_AGREEMENT ** max(shots - 1, 1)
+        close = agreement > CLOSE_AGREEMENT ** max(math.comb(shots, 2), 1)
         possible = (abs(turns).min(1) > 0.999) & (~large | (can_tell & close))
 
         profile = (abs(np.linalg.solve(self.model.matrices(phases), self.echoes)) ** 2).sum((0, 2)) + 1e-30
@@ -216,9 +217,8 @@ def find_ghost(lines: np.ndarray, readings: Sequence[Patterns], rows: int, half_
     one_polarity = tuple(replace(pattern, odd=(False,) * len(pattern.ky)) for pattern in readings[0])
     fits = [replace(fit_ghost(lines, one_polarity, rows), patterns=readings[0], ghost=Ghost())]
     fits += [fit_ghost(lines, patterns, rows, half_turn) for patterns in readings]
-    return contenders(
-        {fit: fit.cost for fit in fits if fit.patterns == readings[0] or fit.ghost.size_rad > TELLING_RAD}
-    )[0]
+    telling = fits[:2] + [fit for fit in fits[2:] if not fit.ambiguous or fit.ghost.size_rad > TELLING_RAD]
+    return contenders({fit: fit.cost for fit in telling})[0]
 
 
 def polarity_readings(patterns: Patterns) -> list[Patterns]:
