@@ -78,7 +78,7 @@ class Centre:
         self.shape = lines.shape[1], rows, lines.shape[2]
         size = SIZE if lines.shape[1] > 1 else 2 * SIZE  # one coil has only the object's bounds, which take more rows
         self.region = central_region(acquired_rows(patterns, rows), lines.shape[2], size)
-        self.steps = np.diff(true_ky[self.region[0]])  # between its rows, on the scan's grid
+        self.row_gaps = np.diff(true_ky[self.region[0]])  # between its rows, on the scan's grid
         cropped = (pattern.cropped(self.region[0]) for pattern in patterns)
         self.patterns = tuple(pattern for pattern in cropped if pattern.ky)
         ky = ky_of(patterns)
@@ -102,7 +102,7 @@ class Centre:
         windows = self._windows(images)
         power = (abs(windows) ** 2).sum(-1, keepdims=True) + 1e-30
         gains = 1 / (power + np.median(power, 1, keepdims=True))
-        spacings = sliding_window_view(self.steps, self.width - 1)
+        spacings = sliding_window_view(self.row_gaps, self.width - 1)
         gains *= (spacings == spacings[len(spacings) // 2]).all(1)[:, None]  # only windows of one shape depend alike
         self.gains = np.sqrt(gains * windows.shape[2] / (gains * power).sum(1, keepdims=True))
 
@@ -158,7 +158,7 @@ class Centre:
         factors = np.exp(1j * np.tensordot(phases.shots[:, 0], self.model.terms, 1))
         agreement = (abs(np.tensordot(turns, factors, 1)) * self.model.weights).sum((1, 2)) / shots
         large = np.cos(offset_rad + np.pi * steps) < 0
-        can_tell = half_turn and self.steps.max() == (self.steps.min() if shots > 1 else 1)
+        can_tell = half_turn and self.row_gaps.max() == (self.row_gaps.min() if shots > 1 else 1)
         close = agreement > CLOSE_AGREEMENT ** max(math.comb(shots, 2), 1)
         possible = (abs(turns).min(1) > 0.999) & (~large | (can_tell & close))
 
