@@ -6,9 +6,9 @@ from support.raw_files import converted, write_array
 from support.raw_scans import Phantom
 from support.shots import SIZE, Head, X, Y, motion_phases
 
+from msdwi.calibration.phases import Ghost
+from msdwi.calibration.readings import find_ghost, polarity_readings
 from msdwi.data.acquisition import ky_of, patterns_of
-from msdwi.data.phases import Ghost
-from msdwi.data.readings import find_ghost, polarity_readings
 
 
 def acquired(head):

@@ -10,10 +10,10 @@ import pytest
 from support.raw_files import converted, described, write_array, write_mrd, write_twix
 from support.raw_scans import Line, Phantom, complex_noise, error, stored_kspace, stored_lines
 
+from msdwi.calibration.phases import Ghost
+from msdwi.calibration.readings import find_ghost
 from msdwi.convert.store import Store, kspace_bytes
 from msdwi.data.acquisition import Pattern, ky_of, odd_of
-from msdwi.data.phases import Ghost
-from msdwi.data.readings import find_ghost
 from msdwi.errors import InputError
 from msdwi.io.layout import ScanPaths
 from msdwi.numerics.fourier import to_image, to_kspace

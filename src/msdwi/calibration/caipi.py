@@ -1,7 +1,7 @@
 """The CAIPI shift of a multiband scan, which files do not settle, from the data.
 
-Its readings are ranked as in `data.readings`, with the same margin. But no phase parts the bands without their coil
-maps, so the cost is the logarithm of the `Misfit` through those.
+Its readings are ranked as in `readings`, with the same margin. But no phase parts the bands without their coil maps,
+so the cost is the logarithm of the `Misfit` through those.
 """
 
 import math
@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from msdwi.calibration.misfit import Misfit
+from msdwi.calibration.phases import PLANE
+from msdwi.calibration.readings import contenders
 from msdwi.data.acquisition import Caipi, Patterns
 from msdwi.data.calibration import CaipiSearch, Sensitivities
-from msdwi.data.phases import PLANE
-from msdwi.data.readings import contenders
 from msdwi.numerics.fourier import positions, to_image
 from msdwi.recon.encoding import Encoding
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from msdwi.calibration.phases import CUBIC, PLANE, PhasePolynomials
+from msdwi.calibration.readings import HIGH_EPSILON, LOW_EPSILON, MIDDLE_EPSILON, SIZE, Centre, contenders
 from msdwi.data.acquisition import central_region, shot_of
-from msdwi.data.phases import CUBIC, PLANE, PhasePolynomials
-from msdwi.data.readings import HIGH_EPSILON, LOW_EPSILON, MIDDLE_EPSILON, SIZE, Centre, contenders
 from msdwi.numerics.fourier import positions, to_kspace
 
 STAGES = ((PLANE, HIGH_EPSILON), (CUBIC, MIDDLE_EPSILON), (CUBIC, LOW_EPSILON))

@@ -7,8 +7,8 @@ and it holds where the head folds over or several slices are excited together.
 import numpy as np
 
 from msdwi.calibration.espirit import smooth_images
+from msdwi.calibration.phases import CUBIC, PLANE, PhaseModel, PhasePolynomials
 from msdwi.data.acquisition import ky_of
-from msdwi.data.phases import CUBIC, PLANE, PhaseModel, PhasePolynomials
 from msdwi.numerics.fourier import centre, positions, to_image, to_kspace
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.solver.coarse import coarse_encoding

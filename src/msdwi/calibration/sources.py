@@ -8,10 +8,10 @@ import numpy as np
 from msdwi.calibration.espirit import espirit
 from msdwi.calibration.merging import CLEAN, STAGES, Merged, ghost_level, merge, without_phases
 from msdwi.calibration.misfit import Misfit
+from msdwi.calibration.phases import monomials
+from msdwi.calibration.readings import Centre
 from msdwi.data.acquisition import Patterns, acquired_rows, can_calibrate
 from msdwi.data.calibration import Sensitivities
-from msdwi.data.phases import monomials
-from msdwi.data.readings import Centre
 from msdwi.numerics.fourier import positions
 from msdwi.recon.encoding import Encoding
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from msdwi.calibration.phases import Ghost
+from msdwi.calibration.readings import contenders, find_ghost, fit_ghost, polarity_readings
 from msdwi.convert.epi.coils import Whitening, compression, covariance, whitening
 from msdwi.convert.epi.lines import CoilMixing, GroupCorrection, LineReader, RawImage, from_navigators
 from msdwi.convert.sorting.echoes import shots_by_polarity
@@ -15,8 +17,6 @@ from msdwi.convert.sorting.sort import SortedScan
 from msdwi.convert.store import stored_coils
 from msdwi.data.acquisition import Pattern, Patterns, ky_of, odd_of
 from msdwi.data.notes import Notes
-from msdwi.data.phases import Ghost
-from msdwi.data.readings import contenders, find_ghost, fit_ghost, polarity_readings
 from msdwi.errors import InputError
 from msdwi.io.raw.raw_file import LARGEST_SAMPLE, RawFile
 from msdwi.settings.config import ConvertSettings

@@ -11,6 +11,7 @@ import numpy as np
 
 from msdwi.numerics.fourier import centre
 
+MOST_SHOTS = 16
 LEAST_CALIBRATION = 8  # adjacent rows through the centre of k-space
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from msdwi.calibration.readings import find_ghost, polarity_readings
 from msdwi.calibration.scan import calibrate_kspace
 from msdwi.data.acquisition import (
     LEAST_CALIBRATION,
@@ -28,7 +29,6 @@ from msdwi.data.acquisition import (
 from msdwi.data.calibration import SUMMARY, Calibration, Sensitivities, normalised
 from msdwi.data.kspace import Extra, Lines
 from msdwi.data.notes import Notes
-from msdwi.data.readings import find_ghost, polarity_readings
 from msdwi.data.scan import Scan
 from msdwi.errors import InputError
 from msdwi.numerics.fourier import centre

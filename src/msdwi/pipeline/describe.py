@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from msdwi.calibration.merging import CLEAN, LEAST_COILS, merge
+from msdwi.calibration.readings import Centre
 from msdwi.convert.prescan import Prescan
 from msdwi.convert.sorting.bands import reference_needed
 from msdwi.convert.sorting.reference import refuse_uncalibrated
 from msdwi.convert.sorting.sort import SortedScan, sort_scan
 from msdwi.data.acquisition import acquired_rows, can_calibrate
 from msdwi.data.notes import Notes
-from msdwi.data.readings import Centre
 from msdwi.data.scan import Description, Scan
 from msdwi.data.shells import shells
 from msdwi.errors import InputError

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msdwi.data.acquisition import ky_of
+from msdwi.data.acquisition import MOST_SHOTS, ky_of
 from msdwi.data.calibration import with_height
 from msdwi.data.kspace import Lines
 from msdwi.data.results import FAULT, LOST_SIGNAL, MOVED
 from msdwi.errors import InputError
-from msdwi.io.raw.raw_file import LIMITS
 from msdwi.numerics.fourier import centre
 from msdwi.recon.combine import combine
 from msdwi.recon.dispatch import Solver
@@ -19,7 +18,6 @@ from msdwi.recon.methods import METHODS, require_method
 from msdwi.recon.repair import merge_shots_that_agree, repair_spikes
 from msdwi.settings.config import ReconstructSettings
 
-MOST_SHOTS = LIMITS["shots"]
 LEAKAGE_STEP = 0.2  # each slice in turn is made this much brighter
 
 

@@ -12,9 +12,9 @@ from typing import Self
 
 import numpy as np
 
+from msdwi.calibration.phases import Ghost
 from msdwi.convert.epi.kernels import convert_readouts, in_lanes
 from msdwi.convert.epi.regrid import Regridders, columns_to_kspace
-from msdwi.data.phases import Ghost
 from msdwi.io.raw.blocks import Block, Buffers, Fetch
 from msdwi.io.raw.raw_file import RawFile
 from msdwi.numerics.fourier import voxel_offsets

@@ -9,8 +9,8 @@ can, by comparison with a navigator or a reference line, whatever the ghost, the
 
 import numpy as np
 
+from msdwi.calibration.readings import contenders, fit_ghost
 from msdwi.data.acquisition import Acquisition, Pattern, Patterns, odd_of
-from msdwi.data.readings import contenders, fit_ghost
 from msdwi.io.raw.raw_file import RawFile
 
 # The correlation of neighbouring echoes' asymmetries. Five measured phantom scans, a measured brain, simulated heads

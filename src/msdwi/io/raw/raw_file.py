@@ -9,6 +9,7 @@ from typing import NoReturn, get_args
 
 import numpy as np
 
+from msdwi.data.acquisition import MOST_SHOTS
 from msdwi.data.notes import Notes
 from msdwi.errors import InputError
 from msdwi.io.layout import beside
@@ -29,7 +30,7 @@ LIMITS = {
     "bands": 8,
     "volumes": 4096,
     "averages": 64,
-    "shots": 16,
+    "shots": MOST_SHOTS,
     "measurements": 64,
     "distinct Pulseq blocks": 50_000,
 }

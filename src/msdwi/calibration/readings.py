@@ -20,8 +20,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from msdwi.calibration.phases import ALONG_X, Ghost, PhaseModel, PhasePolynomials
 from msdwi.data.acquisition import Patterns, acquired_rows, can_calibrate, central_region, ky_of, odd_of, shot_of
-from msdwi.data.phases import ALONG_X, Ghost, PhaseModel, PhasePolynomials
 from msdwi.numerics.fourier import inverse_dft, positions, to_image
 
 Reading = TypeVar("Reading")
