@@ -229,6 +229,7 @@ def outputs(results, pattern="*"):
     return sorted(name for name in public if "sub-02" not in str(name))
 
 
+@pytest.mark.slow
 def test_a_run_on_released_results_writes_every_output_again(released, upgraded):
     results, before = upgraded
     after = times(results)
@@ -238,11 +239,13 @@ def test_a_run_on_released_results_writes_every_output_again(released, upgraded)
     assert {scan.partition("_")[0] for scan, _ in stages_run(results, before)} == {"sub-01", ""}
 
 
+@pytest.mark.slow
 def test_a_scan_that_was_not_run_again_keeps_its_row_of_the_study(released, upgraded):
     then, today = (pd.read_csv(folder / "qc.tsv", sep="\t") for folder in (released / "results", upgraded[0]))
     pd.testing.assert_frame_equal(today[then.columns][1:], then[1:], check_dtype=False)
 
 
+@pytest.mark.slow
 def test_tables_keep_their_columns_and_sidecars_their_keys(released, upgraded):
     folders = released / "results", upgraded[0]
     missing = {}
@@ -256,6 +259,7 @@ def test_tables_keep_their_columns_and_sidecars_their_keys(released, upgraded):
     assert {name: keys for name, keys in missing.items() if keys} == {}
 
 
+@pytest.mark.slow
 def test_images_keep_their_grid_layout_and_scale(released, upgraded):
     folders = released / "results", upgraded[0]
     for name in outputs(folders[0], "*.nii.gz"):
@@ -272,6 +276,7 @@ def test_commands_keep_their_flags(interface, command):
     assert set(interface["flags"][command]) <= set(call(MSDWI, command, "--help").replace(",", " ").split())
 
 
+@pytest.mark.slow
 def test_the_targets_and_profiles_remain(version, interface, tmp_path):
     study = unpack(version, tmp_path)
     listed = call(MSDWI, "run", "--config", study / "config.yaml", "--", "--list-target-rules")

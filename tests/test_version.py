@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from support.slices import make_slice
 
 import msdwi
@@ -100,6 +101,7 @@ def changed(record, results):
     return [name for name, samples in record.items() if not is_same(samples, results.get(name, np.zeros(1)))]
 
 
+@pytest.mark.slow
 def test_results_are_those_recorded_for_this_version(tmp_path):
     record = json.loads(RECORD.read_text())
     assert record.pop("version") == msdwi.__version__, "Record this version's results: python tests/test_version.py"

@@ -96,6 +96,7 @@ def test_wild_b0_shots_do_not_corrupt_a_references_maps(seed):
     assert found.polarity_rad < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_b0_shots_with_any_phases_give_a_right_image_or_a_warning(seed, floor):
     head = Head()

@@ -53,6 +53,7 @@ def count_outcomes(attempt, **strategies):
     return counts
 
 
+@pytest.mark.slow
 def test_any_value_in_an_ismrmrd_header(tmp_path):
     def attempt(place, text):
         def edit(xml):
@@ -67,6 +68,7 @@ def test_any_value_in_an_ismrmrd_header(tmp_path):
     assert min(counts["accepted"], counts["refused"]) >= 4
 
 
+@pytest.mark.slow
 def test_any_value_in_readout_headers(tmp_path):
     def attempt(name, value, chosen, salvage):
         lines = list(LINES)
@@ -105,6 +107,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WRITERS)
 def test_changed_and_missing_bytes(tmp_path, kind):
     path, rng = WRITERS[kind](tmp_path), np.random.default_rng(0)

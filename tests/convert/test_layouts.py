@@ -47,6 +47,7 @@ def check(path, phantom, **options):
     assert np.allclose(description.gradients, phantom.gradients, atol=1e-5)
 
 
+@pytest.mark.slow
 @seeded
 @given(
     phantom=phantoms(),
@@ -60,6 +61,7 @@ def test_ismrmrd(tmp_path_factory, phantom, **layout):
     check(write_mrd(tmp_path_factory.mktemp("mrd") / "scan.h5", phantom, **layout), phantom)
 
 
+@pytest.mark.slow
 @seeded
 @given(phantom=phantoms(), vb=st.booleans())
 def test_twix(tmp_path_factory, phantom, vb):
@@ -67,6 +69,7 @@ def test_twix(tmp_path_factory, phantom, vb):
     check(write_twix(tmp_path_factory.mktemp("twix") / "scan.dat", phantom, vb=vb), phantom)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", CONTAINERS)
 @settings(seeded, max_examples=10)
 @given(

@@ -58,6 +58,7 @@ def run(folder, multi, single, settings):
     return paths, read_json(beside(paths.comparison, ".json"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slices", [1, 2, 6])
 def test_a_slab_is_found_in_a_thicker_scan_either_way_round(multi, single, slices):
     slab, whole = anatomy(replace(multi, data=multi.data[:, :, :slices])), anatomy(single)

@@ -119,6 +119,7 @@ def test_mrtrix_reads_the_harmonics_to_the_same_peaks(tmp_path, handedness, odf)
     assert ratios.min() > 0.995
 
 
+@pytest.mark.slow
 @needs_mrtrix
 @pytest.mark.parametrize("name", ["b1k_b2k", "sagittal"])
 def test_mrtrix_agrees_on_a_measured_brain(tmp_path, shared_data, name):

@@ -25,6 +25,7 @@ def lost(result):
     return any("estimate_maps" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keep",
     [
@@ -42,6 +43,7 @@ def test_copies_keep_the_calibration(case, keep):
     assert not lost(result)
 
 
+@pytest.mark.slow
 def test_the_bare_values_are_completed_from_their_own_volume_or_give_a_warning(case, tmp_path):
     head, kspace, maps, expected = case
     np.save(tmp_path / "maps.npy", maps)

@@ -42,6 +42,7 @@ def case(request, tmp_path_factory):
     assert set(path.parent.iterdir()) == written
 
 
+@pytest.mark.slow
 def test_the_images_are_the_heads(case):
     scan, _, whole, truth = case
     found, expected = whole.data[truth.mask], truth.acquired[truth.mask]
@@ -106,6 +107,7 @@ def test_the_forward_model_has_its_adjoint_and_explains_the_data(case):
     np.testing.assert_array_equal(shots.any((1, 3)), scan.sampling)
 
 
+@pytest.mark.slow
 def test_another_scans_calibration_is_refused(case, tmp_path):
     scan, calibration, _, _ = case
     write_scan(replace(SINGLE_BAND, coils=len(calibration.maps())), tmp_path / "other.h5", 1)

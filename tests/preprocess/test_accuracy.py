@@ -15,6 +15,7 @@ def errors(transforms, truth):
     return displacement_errors(transforms, truth.mappings, truth.mask, truth.protocol.affine)[1:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bvalue", "voxels", "degrees"), [(1000.0, 0.065, 0.3), (2000.0, 0.11, 0.7)])
 def test_motion_and_eddy_currents_are_found(bvalue, voxels, degrees):
     series, truth = simulated(bvalue=bvalue)
@@ -30,6 +31,7 @@ def test_motion_and_eddy_currents_are_found(bvalue, voxels, degrees):
     assert left < 0.7 * given
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bvalue", "voxels"), [(1000.0, 0.035), (2000.0, 0.09)])
 def test_a_motionless_scan_stays_put(bvalue, voxels):
     series, truth = simulated(bvalue=bvalue, **STILL)
@@ -38,6 +40,7 @@ def test_a_motionless_scan_stays_put(bvalue, voxels):
     assert moved < voxels
 
 
+@pytest.mark.slow
 def test_the_papers_affine_registration_helps_and_leaves_the_gradients():
     series, truth = simulated(bvalue=1000.0)
     result = corrected(series, "affine")
@@ -66,6 +69,7 @@ def test_a_stretch_is_undone_with_the_dimming_that_it_caused(one_sided, axis):
     np.testing.assert_allclose(result.series.data[tissue].mean(axis=0), series.data[tissue].mean(axis=0), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_one_large_jump_in_a_measured_head_is_found(shared_data):
     series = Series.load(shared_data / "dwi/sagittal.nii.gz")
     series = replace(series, data=series.data[..., :9], bvals=series.bvals[:9], gradients=series.gradients[:9])

@@ -13,6 +13,7 @@ from msdwi.preprocess.spline import resample
 from msdwi.simulate.protocol import spread_directions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("chosen", "limit"), [([0], 1e-9), ([0, 5], 0.36), ([4, 8, 0, 12], 0.23), ([0, 2, 4, 6, 8, 10, 12], 0.11)]
 )
@@ -24,6 +25,7 @@ def test_few_volumes_with_b0_anywhere(chosen, limit):
     np.testing.assert_array_equal(result.series.data[..., chosen.index(0)], series.data[..., 0])
 
 
+@pytest.mark.slow
 def test_two_shells_and_several_small_b_values_for_b0():
     (low, low_truth), (high, high_truth) = (
         simulated(bvalue=1000.0),
@@ -39,6 +41,7 @@ def test_two_shells_and_several_small_b_values_for_b0():
     assert np.abs(decompose(result.transforms, 1)[series.bvals == 5, 6:]).max() < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("moving", "limit"), [(False, 0.07), (True, 0.12)])
 def test_a_ramp_of_b_values_is_corrected(moving, limit):
     """Tissue decays as it did at b=1000, and fluid faster, so their contrast reverses along the ramp."""

@@ -86,6 +86,7 @@ def test_the_field_moves_with_the_head_and_the_signal_is_conserved():
     np.testing.assert_allclose(found, np.exp(-(points**2).sum(axis=-1) / 50), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_pair_gives_the_field_in_hz_despite_motion_gain_and_another_grid(tmp_path):
     (series, truth, sidecar), (other, _, other_sidecar) = scan(), scan(descending=True)
     backward = moved(volumes(other, [0]), [3, 0, -0.5, 0, 0.02, 0, 0, 0, 0], gain=40)
@@ -103,6 +104,7 @@ def test_a_pair_gives_the_field_in_hz_despite_motion_gain_and_another_grid(tmp_p
     assert facts["TranslationMm"] == pytest.approx(3, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("move", "voxels"), [([1.2, 1.2, -1, 0, 0, 0.01], 0.02), ([0, 0.8, 0, 0, 0, 0], 0.05)])
 def test_an_undistorted_pair_is_left_alone_and_queried(tmp_path, move, voxels):
     """The head moves along the phase-encode axis, which could pass for a constant field."""
@@ -162,6 +164,7 @@ def test_a_field_map_of_the_wrong_sign_is_noticed(tmp_path, direction):
     assert any("doubles the distortion" in sentence for sentence in warnings) == (direction == "j-")
 
 
+@pytest.mark.slow
 def test_runs_are_joined_in_the_first_ones_pose_gain_and_grid(tmp_path):
     (series, truth, sidecar), (other, _, other_sidecar) = scan(), scan(descending=True)
     turn = 0.04  # about the phase-encode axis

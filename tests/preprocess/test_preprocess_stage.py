@@ -132,6 +132,7 @@ def test_what_is_no_mask_of_the_scan_is_refused(tmp_path, slab, cause):
         run(tmp_path, slab, {}, tmp_path / "own.nii")
 
 
+@pytest.mark.slow
 def test_denoising_brings_a_slab_nearer_the_truth(tmp_path):
     series, truth = simulated(bvalue=2000.0, **STILL)
     part = np.s_[:, :, 6:8]

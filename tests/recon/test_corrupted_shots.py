@@ -132,6 +132,7 @@ def test_an_unconverged_image_and_a_high_residual_give_warnings():
     assert any("residual is more than 2 times" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_one_coils_unweighted_shots_are_merged():
     head = Head(coils=1, volumes=1)
     head.sampling = np.arange(64) % 4 == np.arange(4)[:, None]

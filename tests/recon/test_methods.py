@@ -42,6 +42,7 @@ def test_every_method_removes_the_ghosts_in_the_datas_units(method):
     assert 0.75 < result.residual[0] < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "shots"), [((48, 48), 2), ((45, 47), 3), ((64, 37), 2), ((48, 40), 4)], ids=str)
 @pytest.mark.parametrize("ending", ["", "-cs"])
 def test_fast_and_lifted_irls_agree(shape, shots, ending):

@@ -46,12 +46,14 @@ def test_the_caipi_shift_and_its_sign_are_found_and_the_slices_come_apart(bands,
     assert group.worst_error(result) < {2: 0.044, 3: 0.06}[bands]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "limit"), [("sense", 0.085), ("muse", 0.048), ("irls", 0.045)])
 def test_other_methods(method, limit):
     group = Group()
     assert group.worst_error(group.reconstruct(method, caipi_shift=2)) < limit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["llr", "sr"])
 def test_the_other_priors_part_the_slices_as_irls_does(method):
     group = Group()
@@ -64,6 +66,7 @@ def test_a_method_that_cannot_is_refused_by_name():
         Group().reconstruct("svs-cs")
 
 
+@pytest.mark.slow
 def test_a_wrong_stated_shift_gives_a_warning():
     assert "CAIPI shift is in doubt" in Group(shift=3).reconstruct(caipi_shift=2).warnings[0]
 
@@ -82,6 +85,7 @@ def test_a_marker_leaks_under_a_thousandth_into_the_other_slice(shots):
         assert abs(leaked) < 0.001 * change[:, 0, marker].mean()
 
 
+@pytest.mark.slow
 def test_the_slices_may_differ_in_their_ghost_phase():
     group = Group()
     floor = group.worst_error(group.reconstruct())

@@ -61,6 +61,7 @@ def test_the_operator_for_scipy_and_its_adjoint_equal_the_explicit_matrix(regula
     assert y[model.in_view].tolist() == list(range(7))
 
 
+@pytest.mark.slow
 @shapes
 @pytest.mark.parametrize("symmetric", [True, False])
 @pytest.mark.parametrize(

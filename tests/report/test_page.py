@@ -56,6 +56,7 @@ def seen(tmp_path_factory):
     return json.loads(html.unescape(re.search('<pre id="found">(.*?)</pre>', done.stdout.decode(), re.S)[1]))
 
 
+@pytest.mark.slow
 def test_every_picture_loads_with_no_other_file(seen):
     names = ["overview", "shots", "coils", "residuals", "worst", "motion", "mask", "anisotropy", "fibres", "comparison"]
     assert [name for name, width, description in seen["images"] if width > 500 and description] == names

@@ -31,6 +31,7 @@ def redness(rgb):
     return rgb[..., 0] - rgb[..., 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("read_sign", [1, -1])
 @pytest.mark.parametrize("plane", MARKER_SIDES)
 def test_the_marker_is_on_its_own_side_in_every_panel(tmp_path, plane, read_sign):

@@ -50,6 +50,7 @@ def still():
     return simulate_series(STILL, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("right_handed", [False, True])
 def test_bundles_run_as_in_a_real_brain(right_handed):
     protocol = replace(STILL, right_handed=right_handed, tilt_deg=(8, -5, 25), slices=22, directions=6)
@@ -111,6 +112,7 @@ def test_noise_has_the_stated_level(still):
     assert np.array_equal(truth.still, truth.acquired)
 
 
+@pytest.mark.slow
 def test_motion_moves_the_tissue_and_turns_its_fibres():
     protocol = replace(STILL, coils=1, motion_deg=4.0, motion_mm=1.5, slices=24, directions=8)
     _, truth = simulate_series(protocol, 3)

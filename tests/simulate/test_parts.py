@@ -98,6 +98,7 @@ def test_a_scan_too_large_for_the_disk_is_refused_at_once(tmp_path):
     assert not any(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_stages_write_a_scan_and_a_twin_that_covers_it(tmp_path):
     settings = SimulateSettings(slices=1, directions=6)
     simulate_stage(tmp_path, settings)

@@ -7,6 +7,8 @@ from support.runs import MSDWI, call
 
 from msdwi.cli.stage import STAGES, run_stage
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("words", "message"),

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 import pytest
 from support.runs import MSDWI, assert_same_results, call, times
 
+pytestmark = pytest.mark.slow
+
 
 def command(scan, results, *extra):
     return [MSDWI, "run", scan, "--subject", "01", "--results", results, "--cores", "1", "--", *extra]

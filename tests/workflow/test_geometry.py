@@ -11,6 +11,8 @@ from scipy.spatial.transform import Rotation
 from support.runs import MSDWI, call
 from support.slices import interleaved, make_slice, random_complex, spectrum
 
+pytestmark = pytest.mark.slow
+
 NX, NY, NZ, VOXEL_MM = 36, 41, 3, np.array([3.0, 2.5, 4.0])
 CENTRE_LPS = np.array([12.0, -20.0, 33.0])
 MARKER_MM = np.array([18.0, -15.0, 4.0])  # along read, phase and slice from the centre

@@ -17,6 +17,8 @@ from support.slices import error
 
 from msdwi.simulate.truth import Truth
 
+pytestmark = pytest.mark.slow
+
 EXPLAINED_LINTS = ("Specify a conda environment", "Shell command directly uses variable", "No log directive defined")
 
 

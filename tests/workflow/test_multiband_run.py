@@ -4,10 +4,13 @@ import json
 
 import nibabel as nib
 import numpy as np
+import pytest
 from support.runs import MSDWI, call
 
 from msdwi.simulate.protocol import SimulatedProtocol
 from msdwi.simulate.rawfile import write_scan
+
+pytestmark = pytest.mark.slow
 
 
 def test_each_slice_group_is_one_job_and_its_slices_come_apart(tmp_path):

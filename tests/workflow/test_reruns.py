@@ -11,6 +11,8 @@ import pandas as pd
 import pytest
 from support.runs import MSDWI, ROOT, SNAKEMAKE, call, stages_run, times
 
+pytestmark = pytest.mark.slow
+
 FITS = {"tensor", "qball", "report", "study"}
 LATER = FITS | {"preprocess", "check-gradients"}
 RECONSTRUCTION = {"reconstruct", "preview", "assemble"}
