@@ -1,45 +1,30 @@
-# msdwi: raw multi-shot diffusion EPI to tensors and ODFs. Jobs run in the results folder.
+# msdwi on its own: the default config, the demo, and the results as the working directory. The rules are in workflow/.
+
+import os
+from pathlib import Path
+
+from msdwi.cli.console import or_exit
+from msdwi.study.config import alone_config
+from msdwi.study.snakemake_internals import given_config
+
+ALONE = workflow.snakefile == workflow.main_snakefile
+if ALONE:
+    with or_exit():
+        config = alone_config(*given_config(workflow, config))
+        Path(config["results"]).mkdir(parents=True, exist_ok=True)
+
+    workdir: config["results"]
+
+    os.chdir(config["results"])  # `workdir` yields to --directory
+    config["results"] = "."
 
 
-include: "workflow/rules/common.smk"
-include: "workflow/rules/outputs.smk"
-include: "workflow/rules/inputs.smk"
-include: "workflow/rules/params.smk"
+include: "workflow/Snakefile"
 
 
-snakemake_internals.announce_jobs(workflow)
+if ALONE:
 
-
-report: "workflow/report/workflow.rst"
-
-
-rule all:
-    default_target: True
-    input:
-        reconstructed(PLAN.scans),
-        each_scan(REPORTED),
-        lambda wildcards: [path for name in PLAN.scans for path in each_scan(possible_maps(skipped(name)), [name])],
-        "qc.tsv",
-
-
-rule reconstruct:
-    input:
-        reconstructed(PLAN.scans),
-
-
-rule preprocess:
-    input:
-        reconstructed(PLAN.scans),
-        each_scan(PREPROCESSED),
-
-
-include: "workflow/rules/figures.smk"  # first, since it adds scans to the plan
-include: "workflow/rules/simulate.smk"
-include: "workflow/rules/convert.smk"
-include: "workflow/rules/reconstruct.smk"
-include: "workflow/rules/distortion.smk"
-include: "workflow/rules/preprocess.smk"
-include: "workflow/rules/fit.smk"
-include: "workflow/rules/compare.smk"
-include: "workflow/rules/report.smk"
-include: "workflow/rules/provenance.smk"
+    rule default:
+        default_target: True
+        input:
+            rules.all.input,

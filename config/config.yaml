@@ -3,7 +3,7 @@
 ## The version of this file's format, and of the sheet's.
 format_version: 1
 
-## The scan sheet. Unset, the workflow simulates a scan and runs on that.
+## The scan sheet, or a list of its rows. Unset, the workflow simulates a scan and runs on that.
 # scans: null
 
 ## The folder for everything written. Unset, `results` in the current folder.
@@ -27,8 +27,6 @@ convert:
   ## Where the odd/even echo phase comes from; auto refines the navigators by the data, or uses the data
   ## alone. One of: auto, navigators, data, none.
   # ghost_correction: auto
-  ## Has no effect: conversion always takes one pass. One of: auto, always, never.
-  # one_pass: auto
   ## Keep an aborted scan up to its last whole volume instead of refusing it.
   # salvage: false
   ## The counter that numbers the volumes, by its ISMRMRD name; null takes it from the header or the data. One

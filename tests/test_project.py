@@ -7,10 +7,13 @@ import tomllib
 from importlib.metadata import packages_distributions, requires
 
 import pytest
+import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 from support.runs import ROOT
 
+import msdwi
+from msdwi.errors import size_text
 from msdwi.files import atomic
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -70,3 +73,12 @@ def test_a_failed_write_keeps_the_old_file_and_leaves_no_other(tmp_path):
     with pytest.raises(OSError, match=r"/result\.txt"):
         fail_halfway()
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"result.txt": "old"}
+
+
+def test_the_citation_is_of_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == msdwi.__version__
+
+
+def test_a_size_keeps_three_figures():
+    sizes = {0: "0 bytes", 999: "999 bytes", 4096: "4.1 kB", 999_999: "1 MB", 1_234_567: "1.23 MB", 8e10: "80 GB"}
+    assert {count: size_text(count) for count in sizes} == sizes

@@ -8,6 +8,7 @@ docs/python.md is a tutorial.
 """
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from msdwi.errors import InputError
@@ -18,7 +19,11 @@ if TYPE_CHECKING:
     from msdwi.pipeline.library import calibrate, forward_model, open_scan, reconstruct_scan
 
 __version__ = "0.3.0"
+_PACKAGE = Path(__file__).resolve().parent
+_HOME = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent.parent  # a wheel, or a checkout
+SNAKEFILE = _HOME / "workflow/Snakefile"  # for Snakemake's `module`
 __all__ = [
+    "SNAKEFILE",
     "Calibration",
     "InputError",
     "Reconstruction",

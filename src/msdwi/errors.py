@@ -28,6 +28,12 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: f"\\x{ord(found[0]):02x}", text)
 
 
+def size_text(count: float) -> str:
+    """Bytes, to three figures."""
+    power = min(max(len(f"{float(f'{count:.3g}'):.0f}") - 1, 0) // 3, 4)
+    return f"{count / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
 def describe_error(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "out of memory; run fewer jobs at once, or give this one more"

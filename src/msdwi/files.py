@@ -3,13 +3,13 @@
 import hashlib
 import json
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from msdwi.errors import InputError
+from msdwi.errors import InputError, size_text
 
 WHOLE_BYTES = 1 << 20  # files up to this size are hashed whole
 PIECES, PIECE_BYTES = 16, 1 << 14
@@ -43,6 +43,19 @@ def atomic(path: Path) -> Iterator[Path]:
         raise
     finally:
         remove(scratch)
+
+
+def require_room(folder: Path, needed: int, what: str, advice: str) -> None:
+    if (free := shutil.disk_usage(folder).free) < needed:
+        sizes = f"{size_text(free)} free but {what} needs {size_text(needed)}, which is {size_text(needed - free)} more"
+        raise InputError(folder, f"has {sizes}; {advice}")
+
+
+def copy_out(folder: Path, paths: Iterable[Path]) -> None:
+    """Give each path the content of the file in `folder` that has its name."""
+    for path in paths:
+        with atomic(path) as scratch:
+            shutil.copyfile(folder / path.name, scratch)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -102,3 +115,27 @@ def stamp(path: Path) -> str:
     found = identity(path)
     timed = found.get("Bytes", 0) > WHOLE_BYTES
     return f"{found.get('Fingerprint')} {found.get('Bytes')} {found['Modified'] if timed else ''}"
+
+
+@contextmanager
+def unchanged(stamps: dict[str, str]) -> Iterator[None]:
+    """Refuse files that have changed since they had these `stamp`s, or change while the block reads them.
+
+    That is the cause of whatever else the block raised.
+    """
+
+    def check() -> None:
+        for path, known in stamps.items():
+            if (now := stamp(Path(path))) != known:
+                size, size_then = now.split()[1], known.split()[1]
+                is_cut = size.isdecimal() and size_then.isdecimal() and int(size) < int(size_then)
+                cause = f"is truncated: it went from {size_then} to {size} bytes" if is_cut else "was changed"
+                raise InputError(path, f"{cause} after its inspection; start again once it is whole") from None
+
+    check()
+    try:
+        yield
+    except Exception:
+        check()
+        raise
+    check()

@@ -1,12 +1,14 @@
 """The generic profile's commands, against stand-ins that answer in each scheduler's layout."""
 
 import os
+import shlex
 import subprocess
 from pathlib import Path
 
 import pytest
+from snakemake_executor_plugin_slurm.job_status_query import query_job_status_sacct, query_job_status_squeue
 
-from msdwi.cli import batch
+from msdwi.cli import batch, slurm
 
 PBS = "Job id  Name  User  Time Use S Queue\n------- ----- ----- -------- - -----\n{}.head  job  me  0 {} workq"
 SGE = "job-ID  prior  name  user  state submit/start at  queue\n-----\n  {} 0.55 job me {} 01/02/2025 10:00:00 all.q@n1"
@@ -101,9 +103,7 @@ def test_a_list_from_before_a_submission_does_not_fail_it(monkeypatch):
     assert sorted(Path("cancelled.txt").read_text().split()) == ["41", "42"]
 
 
-@pytest.mark.parametrize(
-    ("name", "reply"), [("bsub", "Job <41> is submitted"), ("sbatch", "41;far"), ("qsub", "9.far")]
-)
+@pytest.mark.parametrize(("name", "reply"), [("bsub", "Job <41> is submitted"), ("sbatch", "9"), ("qsub", "9.far")])
 def test_jobs_that_cannot_be_followed_get_a_warning_and_are_left_alone(name, reply, monkeypatch):
     warnings = []
     monkeypatch.setattr(batch.log, "warning", warnings.append)
@@ -116,15 +116,48 @@ def test_jobs_that_cannot_be_followed_get_a_warning_and_are_left_alone(name, rep
     assert warnings == [batch.UNSEEN]
 
 
-@pytest.mark.parametrize(("line", "long_enough"), [("MinJobAge    = 300 sec", True), ("MinJobAge = 60 sec", False)])
-def test_how_long_slurm_lists_an_ended_job(line, long_enough):
-    program("scontrol", f"echo 'MaxJobCount = 10000'; echo '{line}'")
-    assert batch.squeue_remembers(240) == long_enough
+@pytest.mark.parametrize("reply", ["Submitted batch job 41 on cluster far", "41;far"])
+def test_a_job_on_another_cluster_is_followed_and_cancelled_there(reply):
+    program("sbatch", f"echo '{reply}'")
+    program("job.sh", "true")
+    program("squeue", 'case "$*" in *--clusters=far*) echo "CLUSTER: far"; cat queue.txt;; *) echo "41 CA";; esac')
+    Path("queue.txt").write_text("41 R")
+    name = batch.submit("sbatch -M far", Path("job.sh"))
+    assert settled(name) == "running"
+    batch.cancel_unfinished()
+    assert Path("cancelled.txt").read_text() == "--clusters=far 41\n"
+    Path("queue.txt").write_text("")
+    assert settled(name) == "failed"
+
+
+def asked_by_the_plugin():
+    """What it learns, by either of its questions."""
+    questions = query_job_status_squeue("run"), query_job_status_sacct("run")
+    first, second = (subprocess.check_output(shlex.split(question), text=True) for question in questions)
+    assert first == second
+    return dict(line.split("|") for line in first.split())
+
+
+def test_slurms_plugin_hears_of_every_end(monkeypatch):
+    monkeypatch.setenv("SQUEUE_PARTITION", "other")
+    hidden = 'case "$* $SQUEUE_PARTITION" in *other) ;; *--all*) cat queue.txt;; esac'
+    program("squeue", hidden)
+    program("sacct", "cat accounts.txt")
+    Path("queue.txt").write_text("1|RUNNING\n2|PREEMPTED\n3|PENDING\n")
+    Path("accounts.txt").write_text("3|PREEMPTED\n4|CANCELLED by 1000\n5|COMPLETED\n6|RUNNING\n")
+    with slurm.truthful_states():
+        states = ["RUNNING", "CANCELLED", "PENDING", "CANCELLED", "COMPLETED", "RUNNING"]
+        assert asked_by_the_plugin() == dict(zip("123456", states, strict=True))
+        assert subprocess.check_output(["sacct", "-j", "3"], text=True).startswith("3|PREEMPTED")
+        Path("queue.txt").write_text("")
+        Path("accounts.txt").unlink()  # the accounts are down, so job 6 may still be running on its cluster
+        found = asked_by_the_plugin()
+        assert (found["1"], found["6"]) == ("UNKNOWN", "RUNNING")
 
 
 def test_a_refused_submission_logs_the_schedulers_reason():
     program("sbatch", "echo 'Invalid account' >&2; exit 1")
     program("job.sh", "true")
     command, _ = batch.prepare("sbatch -A 'my lab'", 0)
-    assert subprocess.run(f"{command} job.sh", shell=True, capture_output=True).returncode == 1
+    assert subprocess.run(f'{command} "job.sh"', shell=True, capture_output=True).returncode == 1
     assert "ERROR cluster: the submit command ended with status 1: Invalid account" in batch.LOG.read_text()

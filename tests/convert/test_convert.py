@@ -1,6 +1,7 @@
 """Noise, coils, ghosts and calibration data."""
 
 import json
+import os
 import shutil
 from dataclasses import replace
 from types import SimpleNamespace
@@ -12,12 +13,14 @@ from support.raw_scans import Line, Phantom, complex_noise, error, stored_kspace
 
 from msdwi.calibration.phases import Ghost
 from msdwi.calibration.readings import find_ghost
+from msdwi.convert import converter
 from msdwi.convert.store import Store, kspace_bytes
 from msdwi.data.acquisition import Pattern, ky_of, odd_of
 from msdwi.errors import InputError
 from msdwi.io.layout import ScanPaths
 from msdwi.numerics.fourier import to_image, to_kspace
-from msdwi.settings.config import ConvertSettings
+from msdwi.pipeline.describe import describe
+from msdwi.settings.config import ConvertSettings, GradientSettings
 from msdwi.study.stages import convert_stage
 
 
@@ -232,9 +235,36 @@ def test_more_virtual_coils_are_kept_for_more_undersampling(path, shots, step, e
     assert converted(write_mrd(path, phantom, phantom.calibration(range(14, 26)) + phantom.lines())).coils == expected
 
 
+def inspect(paths, source):
+    describe(source, ConvertSettings(), GradientSettings(), None, None, most_untabled=99).save(paths.description)
+
+
+def test_a_file_that_is_replaced_after_its_inspection_is_refused(path):
+    paths = ScanPaths(path.parent / "results", "sub-01")
+    phantom = Phantom()
+    inspect(paths, write_mrd(path, phantom))
+    size = path.stat().st_size
+    write_mrd(path, phantom, [replace(line, data=2 * line.data) for line in phantom.lines()])
+    assert path.stat().st_size == size
+    with pytest.raises(InputError, match=r"scan\.h5: was changed after its inspection"):
+        convert_stage(paths, path, ConvertSettings())
+    assert not paths.kspace.exists()
+
+
+@pytest.mark.parametrize("write", [write_mrd, write_twix])
+def test_a_file_that_is_cut_short_during_conversion_is_named_as_truncated(path, write, monkeypatch):
+    paths = ScanPaths(path.parent / "results", "sub-01")
+    inspect(paths, write(path, Phantom()))
+    monkeypatch.setattr(converter, "require_room", lambda *_: os.truncate(path, path.stat().st_size // 2))
+    with pytest.raises(InputError, match=r"scan\.h5: is truncated"):
+        convert_stage(paths, path, ConvertSettings())
+    assert not paths.kspace.exists()
+
+
 def test_the_stage_writes_a_store_of_the_foreseen_size(path):
     paths = ScanPaths(path.parent / "results", "sub-01")
-    convert_stage(paths, write_mrd(path, Phantom(volumes=20)), ConvertSettings())
+    inspect(paths, write_mrd(path, Phantom(volumes=20)))
+    convert_stage(paths, path, ConvertSettings())
     store = Store.open(paths.kspace)
     assert json.loads(paths.conversion.read_text()) == json.loads((paths.kspace / "manifest.json").read_text())
     assert "Doe" not in paths.conversion.read_text()
@@ -244,6 +274,6 @@ def test_the_stage_writes_a_store_of_the_foreseen_size(path):
 
 def test_a_full_disk_is_refused_and_leaves_nothing(path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda folder: SimpleNamespace(free=1000))
-    with pytest.raises(InputError, match="GB free"):
+    with pytest.raises(InputError, match=r"has 1 kB free but the converted k-space needs [\d.]+ kB"):
         converted(write_mrd(path, Phantom()))
     assert list(path.parent.iterdir()) == [path]

@@ -17,10 +17,10 @@ from hypothesis import strategies as st
 from support.raw_files import converted, described, write_array, write_mrd, write_stream, write_table, write_twix
 from support.raw_scans import Line, Phantom, complex_noise
 
-from msdwi.cli.summary import summary
 from msdwi.errors import InputError
 from msdwi.io.raw.arrays.sidecar import KSPACE_AXES, SidecarKeys
 from msdwi.io.raw.readers import companions
+from msdwi.report.summary import summary
 from msdwi.settings.config import ConvertSettings
 
 seeded = settings(derandomize=True, max_examples=40, deadline=None, database=None, phases=[Phase.generate])

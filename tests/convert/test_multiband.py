@@ -9,11 +9,11 @@ from support.raw_files import LPS, converted, described, save_arrays, write_arra
 from support.raw_pulseq import Played
 from support.raw_scans import Phantom, stored_kspace
 
-from msdwi.cli.summary import summary
 from msdwi.errors import InputError
 from msdwi.numerics.fourier import to_image, to_kspace
 from msdwi.pipeline import describe
 from msdwi.pipeline.assemble import acquisition_facts
+from msdwi.report.summary import summary
 from msdwi.settings.config import ConvertSettings
 
 PHANTOM = Multiband(handedness=-1, voxel_mm=(2.0, 2.0, 3.0), volumes=2)

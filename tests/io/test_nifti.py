@@ -9,12 +9,12 @@ import pytest
 from support.raw_files import described, write_mrd, write_table
 from support.raw_scans import Phantom
 
-from msdwi.cli.summary import summary
 from msdwi.errors import InputError
 from msdwi.io.layout import ScanPaths
 from msdwi.io.raw.nifti import import_stage
 from msdwi.io.series import Series
 from msdwi.pipeline.describe import describe
+from msdwi.report.summary import summary
 from msdwi.settings.config import ConvertSettings, GradientSettings
 
 PHANTOM = Phantom()

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from msdwi.errors import InputError
-from msdwi.io.series import load_image, save_image
+from msdwi.io.series import save_image
 from msdwi.numerics.parallel import in_order, in_processes
 
 
@@ -54,20 +54,6 @@ def test_the_first_error_in_order_ends_the_work():
     with pytest.raises(ValueError, match=r"^10$"):
         list(in_order(work, range(1000), 3))
     assert max(begun) <= 16
-
-
-def test_the_plain_copy_is_read_only_while_it_belongs_to_the_packed_file(tmp_path):
-    packed, copy = tmp_path / "series.nii.gz", tmp_path / "work/copy.nii"
-    data = np.random.default_rng(0).random((5, 6, 7, 3), np.float32)
-    save_image(packed, data, np.eye(4), copy=copy)
-    whole = packed.read_bytes()
-    packed.write_bytes(whole[-8:])  # nothing is left to unpack
-    load_image(packed, copy)[0][:] = 0
-    np.testing.assert_array_equal(load_image(packed, copy)[0], data)
-    nib.save(nib.Nifti1Image(2 * data, np.eye(4)), packed)
-    np.testing.assert_array_equal(load_image(packed, copy)[0], 2 * data)
-    copy.unlink()
-    np.testing.assert_array_equal(load_image(packed, copy)[0], 2 * data)
 
 
 forks = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")

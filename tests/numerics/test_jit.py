@@ -55,10 +55,14 @@ def test_a_change_in_a_called_kernel_is_noticed(run, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_damaged_cache_repairs_itself(run, tmp_path):
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc", "checksums"])
+@pytest.mark.parametrize("is_cut", [True, False], ids=["cut short", "partly zeroed"])
+def test_a_damaged_cache_repairs_itself(run, tmp_path, pattern, is_cut):
     run()
-    for path in (tmp_path / "cache").rglob("*.nb?"):
-        path.write_bytes(path.read_bytes()[:40])
+    for path in (tmp_path / "cache").rglob(pattern):
+        whole = path.read_bytes()
+        start = len(whole) // 20
+        path.write_bytes(whole[:start] if is_cut else whole[:start] + bytes(4096) + whole[start + 4096 :])
     assert run() + run() == ["14 1", "14 0"]
 
 

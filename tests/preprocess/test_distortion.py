@@ -146,8 +146,6 @@ def test_a_masked_field_map_on_another_grid_undoes_the_distortion(tmp_path, desc
     paths = estimate(tmp_path, (series, sidecar), fieldmap=tmp_path / "map.nii.gz")[0]
     preprocess_stage(paths, PreprocessSettings("none"), 1, unwarp=True)
     assert image_error(Series.load(paths.preproc).data, truth) < 0.045
-    preprocess_stage(paths, PreprocessSettings("none"), 1)
-    assert not paths.field.exists()
 
 
 @pytest.mark.parametrize("direction", ["j", "j-"])

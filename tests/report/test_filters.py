@@ -7,7 +7,7 @@ import pytest
 from support import reported
 from support.heads import volumes
 
-from msdwi.io.layout import ScanPaths, beside
+from msdwi.io.layout import ScanPaths
 from msdwi.io.series import Series, load_image
 from msdwi.preprocess.stage import preprocess_stage
 from msdwi.report import corrections
@@ -30,7 +30,7 @@ def test_the_report_shows_the_noise_that_went_and_forgets_it_afterwards(tmp_path
     ball.data[16, 15, 1, 4] = np.nan
     paths = reported.finish(ScanPaths(tmp_path, "sub-01"), ball)
     preprocess_stage(paths, BOTH, 2)
-    noise = load_image(paths.noise_map)[0]
+    noise = load_image(paths.noise_of(paths.name))[0]
     assert np.percentile(noise[inside], [5, 95]) == pytest.approx(NOISE, rel=0.1)
     assert not noise[~inside].any()
     assert np.isnan(Series.load(paths.preproc).data[inside]).sum() == 1
@@ -45,8 +45,7 @@ def test_the_report_shows_the_noise_that_went_and_forgets_it_afterwards(tmp_path
     preprocess_stage(paths, PreprocessSettings("none"), 1)
     results = Results(paths, False)
     assert (corrections.denoising(results), corrections.unringing(results)) == (None, None)
-    assert not paths.noise_map.exists()
-    assert not beside(paths.noise_map, ".json").exists()
+    assert not any(paths.filtered.iterdir())
 
 
 def test_each_run_has_its_own_noise_and_a_short_one_is_named(tmp_path):
@@ -56,9 +55,9 @@ def test_each_run_has_its_own_noise_and_a_short_one_is_named(tmp_path):
     for run, series in zip(runs, (ball, replace(ball, data=3 * ball.data), volumes(ball, slice(7))), strict=True):
         series.save(run.recon, {"SourceFormat": "nifti"})
     preprocess_stage(paths, BOTH, 1, runs=[run.name for run in runs])
-    levels = [np.median(load_image(run.noise_map)[0][ball.data[..., 0] > 50]) for run in runs[:2]]
+    levels = [np.median(load_image(paths.noise_of(run.name))[0][ball.data[..., 0] > 50]) for run in runs[:2]]
     assert levels == pytest.approx([NOISE, 3 * NOISE], rel=0.05)
-    assert not runs[2].noise_map.exists()
+    assert not paths.noise_of(runs[2].name).exists()
 
     results = Results(paths, False)
     assert any("sub-01_run-3 was not denoised" in sentence for _, sentence in results.notes("Warnings"))

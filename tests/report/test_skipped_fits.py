@@ -44,7 +44,6 @@ def test_the_page_has_what_the_table_allows(tmp_path, name, pictures, words):
     assert [picture for picture in ("diffusivity", "anisotropy", "fibres") if f'id="{picture}"' in page] == pictures
     assert words in page
     assert "The q-ball fit is skipped" in page
-    assert not paths.qball("odf").exists()
     row = read_row(paths.qc).iloc[0]
     assert (row["fa_median"] == "n/a") == (name != "ramp")
     assert row["md_median"] == ("n/a" if name == "b0" else "0.0007667")

@@ -9,8 +9,9 @@ from support.runs import ROOT
 from msdwi import InputError
 from msdwi.settings.base import build, setting
 from msdwi.settings.config import Config, FitSettings, GradientSettings
-from msdwi.study.config import load_config
+from msdwi.study.config import from_workflow, load_config
 from msdwi.study.plan import Plan, ScanInput
+from msdwi.study.sheet import read_sheet
 from msdwi.study.template import config_text, generated_files, start_study
 
 
@@ -94,8 +95,9 @@ def test_each_run_and_companion_is_read_with_its_own_settings(tmp_path):
         "convert": {"shots": 4},
         "acquisition": {"phase_encoding_direction": "j-"},
     }
-    Plan.from_config(load_config([], given)).save(tmp_path / "plan.json")
-    plan = Plan.load(tmp_path / "plan.json")
+    plan = Plan.from_config(load_config([], given))
+    listed = given | {"scans": [row.cells() for row in read_sheet(tmp_path / "s.csv")]}
+    assert Plan.from_config(load_config([], listed)).sources == plan.sources
     assert plan.parts("sub-2") == ["sub-2"]
     names = plan.parts("sub-1") + plan.parts("sub-1_acq-singleshot")
     read = [(*plan.reading(name), plan.acquisition(name), plan.sources[name].input.name) for name in names]
@@ -108,13 +110,11 @@ def test_each_run_and_companion_is_read_with_its_own_settings(tmp_path):
     ]
 
 
-def test_a_plan_survives_its_file_and_keeps_table_settings_from_the_single_shot_scan(tmp_path):
+def test_a_plan_keeps_table_settings_from_the_single_shot_scan(tmp_path):
     plan = Plan(replace(Config(), gradients=GradientSettings(axes="y,x,z")))
     plan.add(
         ScanInput("sub-01_ses-a", tmp_path / "é 'a'.h5", bvec=tmp_path / "t.dvs"), ScanInput("", tmp_path / "ss.nii")
     )
-    plan.save(tmp_path / "plan.json")
-    assert Plan.load(tmp_path / "plan.json") == plan
     assert [plan.reading(name)[1].axes for name in plan.sources] == ["y,x,z", "x,y,z"]
 
 
@@ -123,3 +123,37 @@ def test_init_overwrites_nothing(tmp_path):
     with pytest.raises(InputError, match="exists already"):
         start_study(tmp_path)
     assert list(tmp_path.iterdir()) == [sheet]
+
+
+def test_init_writes_what_a_study_needs(tmp_path):
+    start_study(tmp_path)
+    text = (tmp_path / "config.yaml").read_text()
+    assert [key for key in ("simulate:", "figures:", "one_pass:", "method:") if key in text] == ["method:"]
+    assert "reversed" in (tmp_path / "scans.tsv").read_text().splitlines()[-1].split()
+
+
+def test_a_workflows_config_may_have_keys_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ours = {"scans": [{"subject": "07", "input": "a.h5", "convert.shots": 2}], "results": "out"}
+    for given in (ours | {"atlas": "jhu"}, {"msdwi": ours, "results": "theirs"}):
+        config, results, with_figures = from_workflow(given)
+        plan = Plan.from_config(config)
+        assert (results, plan.results, with_figures) == (Path("out"), tmp_path / "out", False)
+        assert (plan.sources["sub-07"].input, plan.reading("sub-07")[0].shots) == (tmp_path / "a.h5", 2)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({}, "names no scans"),
+        ({"atlas": "jhu", "simulate": None}, "names no scans"),
+        ({"scans": "s.tsv", "recontsruct": {}}, "did you mean reconstruct?"),
+        ({"msdwi": {"scans": "s.tsv", "atlas": "jhu"}}, "atlas is not a setting"),
+        ({"scans": "s.tsv", "results": "out{1}"}, "has braces"),
+        ({"scans": [{"subject": 1, "input": "a.h5"}]}, "labels in quotes"),
+        ({"scans": [{"subject": "01", "inptu": "a.h5"}]}, "did you mean 'input'"),
+    ],
+)
+def test_a_workflows_config_never_falls_back_on_the_demo(given, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        Plan.from_config(from_workflow(given)[0])

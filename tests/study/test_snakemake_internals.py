@@ -1,7 +1,4 @@
-"""Each use of Snakemake's internals, against the installed Snakemake.
-
-`outlive_console`, `announce_jobs` and `before_first_job` need whole runs, and have their tests in tests/workflow.
-"""
+"""Each use of Snakemake's internals, and its fallback. `announce_jobs` is tested by whole runs."""
 
 from pathlib import Path
 
@@ -23,7 +20,7 @@ def workflow(tmp_path):
 
 
 def test_config_files_and_values_come_apart(workflow, tmp_path):
-    assert internals.given_config(workflow) == ([Path(tmp_path / "one.yaml")], {"keep_kspace": False})
+    assert internals.given_config(workflow, {}) == ([Path(tmp_path / "one.yaml")], {"keep_kspace": False})
 
 
 def test_slices_are_grouped_by_scan_under_one_setting(workflow):
@@ -33,5 +30,6 @@ def test_slices_are_grouped_by_scan_under_one_setting(workflow):
     assert {workflow.parent_groupids[name] for name in names} == {"slices"}
 
 
-def test_a_local_job_can_claim_every_core(workflow):
-    assert internals.cores_of_whole_machine(workflow) == 3
+def test_without_them_the_config_and_the_slices_are_plain():
+    assert internals.given_config(object(), {"results": "out"}) == ([], {"results": "out"})
+    assert internals.slice_group(object(), "a", 0) is None

@@ -22,6 +22,11 @@ pytestmark = pytest.mark.slow
         ("run scan.h5 --subject 01 --account lab", "need --profile slurm"),
         ("run scan.h5 --subject 01 --results notes.txt", "notes.txt"),
         ("run scan.h5 --subject 01 --results out -- --bogus", "options: unrecognized arguments: --bogus"),
+        ("run scan.h5 --subject 01 -- --config scans=s.tsv", "both name the scans"),
+        ("run scan.h5 --subject 01 -- --config keep_kpsace=no", "did you mean keep_kspace?"),
+        ("run scan.h5 --subject 01 -- --configfile absent.yaml", "absent.yaml"),
+        ("run scan.h5 --subject 01 -- --directory elsewhere", "are set by msdwi"),
+        ("run scan.h5 --subject 01 --cores 2 -- -c 3", "--cores: is 2, but 3 after --"),
         ("inspect scan.h5 --bval absent.bval", "absent.bval"),
     ],
 )
@@ -84,3 +89,17 @@ def test_every_stage_has_help(name, capsys):
     with pytest.raises(SystemExit, match="0"):
         run_stage(name, ["--help"])
     assert f"usage: msdwi stage {name}" in capsys.readouterr().out
+
+
+def test_snakemakes_options_add_to_ours(tiny_scans, tmp_path):
+    (tmp_path / "more.yaml").write_text("reconstruct: {method: muse}\n")
+    words = [MSDWI, "run", tiny_scans[0], "--subject", "07", "--profile", "slurm", "--account", "a", "--partition", "p"]
+    words += ["--", "reconstruct", "--dry-run", "--default-resources", "qos=x", "--configfile", "more.yaml"]
+    output = call(*words, "--config", "keep_kspace=false", "--config", "fit={odf: csa}", cwd=tmp_path)
+    resources = set(re.search(r"rule assemble:.*?resources: (.*?)\n", output, re.DOTALL)[1].split(", "))
+    assert {"slurm_account=a", "slurm_partition=p", "qos=x"} <= resources
+    assert "sub-07" in output
+    assert "simulate" not in output
+    config = json.loads((tmp_path / "results/work/config.json").read_text())
+    assert (config["reconstruct"]["method"], config["keep_kspace"], config["fit"]["odf"]) == ("muse", False, "csa")
+    assert "figures" not in config

@@ -6,8 +6,10 @@ import signal
 import subprocess
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
+from support import reported
 from support.runs import MSDWI, assert_same_results, call, times
 
 pytestmark = pytest.mark.slow
@@ -20,6 +22,7 @@ def command(scan, results, *extra):
 @contextmanager
 def running_until(words, results, pattern, console=subprocess.DEVNULL):
     """Start a run, and freeze it once a file matches `pattern`. Leaving the block kills all its processes."""
+    words = ["env", "--default-signal=INT", *words]  # a shell's background job ignores it
     with subprocess.Popen(words, stdout=console, stderr=subprocess.STDOUT, start_new_session=True) as run:
         try:
             while not any(results.glob(pattern)):
@@ -149,3 +152,23 @@ def test_an_unwritable_folder_is_named(tiny_scans, tmp_path):
     output = call(*in_own_mounts(script, tmp_path, *command(tiny_scans[0], tmp_path / "out")), status=1)
     assert output.startswith(f"msdwi: error: {tmp_path / 'out'}")
     assert "read-only" in output
+
+
+def test_a_run_needs_no_home(tiny_scans, undisturbed, tmp_path):
+    (tmp_path / "home").touch()  # nothing can be made under a file, even by root
+    kernels = os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache")  # or they would be compiled again
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("XDG_")}
+    environment = {"NUMBA_CACHE_DIR": kernels} | plain | {"HOME": str(tmp_path / "home")}
+    call(*command(tiny_scans[0], tmp_path / "out"), env=environment)
+    assert_same_results(undisturbed, tmp_path / "out")
+
+
+def test_a_folders_name_stays_text_on_a_cluster(tmp_path):
+    """The stand-in for a scheduler runs each job at once."""
+    reported.ball().save(tmp_path / "dwi.nii.gz", {})
+    words = [MSDWI, "run", "dwi.nii.gz", "--subject", "01", "--profile", "generic", "--submit", "sh", "--results"]
+    quickly = ["--", "reconstruct", "--seconds-between-status-checks", 1]
+    call(*words, 'r$(touch X) `touch X` "a"', *quickly, cwd=tmp_path, timeout=120)
+    assert any(tmp_path.glob("r*/sub-01/dwi/*.nii.gz"))
+    assert "choose another folder" in call(*words, "it's $(touch X)", *quickly, cwd=tmp_path, status=1)
+    assert not list(tmp_path.rglob("X"))

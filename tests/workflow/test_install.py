@@ -19,7 +19,7 @@ from msdwi.simulate.truth import Truth
 
 pytestmark = pytest.mark.slow
 
-EXPLAINED_LINTS = ("Specify a conda environment", "Shell command directly uses variable", "No log directive defined")
+EXPLAINED_LINTS = ("Specify a conda environment", "No log directive defined")
 
 
 def test_bare_snakemake_runs_the_demo_and_reports_on_it(tmp_path):

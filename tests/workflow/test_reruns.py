@@ -181,3 +181,34 @@ def test_a_second_run_is_checked_first_and_reconstructed_alone(study, tiny_scans
     names = ("run-1_desc-recon", "run-2_desc-recon", "desc-preproc")
     assert [nib.load(study.results / f"sub-01/dwi/sub-01_{name}_dwi.nii.gz").shape[3] for name in names] == [16, 14, 30]
     assert "The 2 runs were aligned" in (study.results / "sub-01.html").read_text()
+
+
+def test_results_without_snakemakes_records_are_kept_if_current_and_else_made_again(study):
+    shutil.rmtree(study.results / ".snakemake")
+    assert study.run() == set()
+    study.configure("reconstruct: {method: sense}")
+    assert study.stages("reconstruct") == RECONSTRUCTION
+
+    shutil.rmtree(study.results / ".snakemake")
+    for path in study.results.rglob("*"):  # as a copy that does not keep the dates may leave them
+        os.utime(path, (1e9, 1e9))
+    assert study.stages() == LATER
+
+
+def test_every_file_is_a_rules_and_maps_that_no_longer_apply_are_removed(study):
+    study.configure("preprocess: {denoise: true, gibbs: true}")
+    study.run()
+    dwi = study.results / "sub-01/dwi"
+    assert nib.load(dwi / "sub-01_model-mppca_param-noise_dwimap.nii.gz").shape == (40, 48, 4)
+    study.run("--summary")
+    declared = [line.split("\t")[0] for line in study.output.splitlines() if "\t" in line]
+    records = ("logs/", "work/receipts/", "work/config.json", "work/planned", "work/run.lock", "work/jobs.lock")
+    assert [name for name in times(study.results) if not name.startswith((*declared, *records))] == []
+
+    (dwi / "sub-01_desc-susceptibility_fieldmap.nii.gz").write_text("an earlier run's")
+    (study.folder / "one.bval").write_text("0" + " 1000" * 15)
+    (study.folder / "one.bvec").write_text("0 0 0\n" + "1 0 0\n0 1 0\n0 0 1\n" * 5)
+    study.configure()
+    study.run()
+    maps = {path.name for path in dwi.glob("*map.nii.gz")}
+    assert maps == {"sub-01_model-adc_param-md_dwimap.nii.gz"}

@@ -1,56 +1,33 @@
-# The plan of the run, and the helpers that the rules share.
-#
-# A rule's `options` are its stage's arguments. They and its `stamp` are parameters, so a change in either runs the
-# job again. Raw files are not Snakemake inputs, since a missing one would stop every scan: the stamp stands for them.
+# The plan of the run, and what every rule takes from its stage.
 
-import functools
-import os
+import hashlib
+import shlex
 import sys
 import time
 from dataclasses import replace
 from pathlib import Path
 
-from snakemake.utils import min_version
-
-from msdwi import __version__ as VERSION
-from msdwi.data.scan import Description
-from msdwi.errors import InputError, describe_error
-from msdwi.data.shells import is_b0
+import msdwi
+from msdwi.cli.console import or_exit, outlive_console
 from msdwi.io.layout import ScanPaths
 from msdwi.study import lock, outcome, provenance, resources, snakemake_internals
-from msdwi.study.config import load_config
-from msdwi.study.plan import SIMULATED, STAGE, Plan, options
-
-min_version("9.27")
-
-
-def or_exit(action):
-    try:
-        return action()
-    except (InputError, OSError) as error:
-        sys.exit(f"msdwi: error: {describe_error(error)}")
-
-
-def read_plan():
-    """From `msdwi run`, or else from the config files, read again here for their paths' sake."""
-    if "plan" in config:
-        return Plan.load(Path(config["plan"]))
-    files, overrides = snakemake_internals.given_config(workflow)
-    default = Path("config/config.yaml")
-    plan = Plan.from_config(load_config([default] * default.exists() + files, overrides))
-    plan.results.mkdir(parents=True, exist_ok=True)
-    return plan
-
+from msdwi.study.config import from_workflow
+from msdwi.study.plan import SIMULATED, Plan, options
 
 STARTED = time.time() - 1
-PLAN = or_exit(read_plan)
-CONFIG = PLAN.config
+with or_exit():
+    CONFIG, ROOT, WITH_FIGURES = from_workflow(config)  # ROOT is the results folder, as the rules' paths begin
+    PLAN = Plan.from_config(CONFIG)
+    PLANNED = ROOT / "work/planned"  # newer than any result
+    if "--target-jobs" not in sys.argv:  # a cluster's job reads the rules too
+        PLANNED.parent.mkdir(parents=True, exist_ok=True)
+        PLANNED.write_text(f"{time.time_ns()}\n")
+CAST = None
+if WITH_FIGURES:
+    from msdwi.paper.contents import Contents
 
-
-workdir: PLAN.results
-
-
-os.chdir(PLAN.results)  # `workdir` yields to --directory
+    CAST = Contents(PLAN)
+snakemake_internals.announce_jobs(workflow)
 
 
 class Pattern(ScanPaths):
@@ -59,7 +36,7 @@ class Pattern(ScanPaths):
     folder = "{folder}"
 
 
-SCAN = Pattern(Path(), "{scan}")
+SCAN = Pattern(ROOT, "{scan}")
 
 
 wildcard_constraints:
@@ -68,134 +45,65 @@ wildcard_constraints:
     index=r"\d+",
 
 
-def each_scan(patterns, names=PLAN.scans):
-    scans = [PLAN.sources[name].paths for name in names]
-    return [str(pattern).format(folder=scan.folder, scan=scan.name) for scan in scans for pattern in patterns]
+MSDWI = f"cd {shlex.quote(str(PLAN.results))} && exec {shlex.quote(sys.executable)} -P -m msdwi"
+RUN = "{params.job} --threads {threads} --recipe {params.recipe}"
 
 
-def source(wildcards):
-    return PLAN.sources[wildcards.scan]
+class Stage:
+    """What a rule needs to run `msdwi stage NAME`. Each function here takes the job's wildcards, by name.
 
+    arguments   gives the stage's options. Paths are absolute, or relative to the results.
+    basis       gives whatever else the job's result depends on: earlier stages' recipes, and fingerprints of the user's
+                files. Those files are not Snakemake inputs, since a missing one would stop every scan.
+    checks      gives options that change no result
+    need        a fixed `Need`, or gives one. By default it follows from the scan's size.
 
-def made_here(wildcards):
-    """The input file, if the workflow itself makes it."""
-    return [source(wildcards).input] if source(wildcards).simulated else []
-
-
-def _inspection(name):
-    """The file of a scan's description. Whatever asks is put off until the scan and its companions are accepted.
-
-    The pairing's own file is no job's input: a job whose list of inputs changes runs again, and a new run must not
-    outdate the others.
+    A job's recipe is a hash of the first two and of msdwi's version. The job leaves it as a receipt among the results,
+    so that these are known to be current or not even without Snakemake's own records.
     """
-    whole = PLAN.sources[PLAN.sources[name].part_of or name]
-    if PLAN.has_companions(whole.name):
-        checkpoints.check_pairing.get(folder=whole.paths.folder, scan=whole.name)
-    paths = PLAN.sources[name].paths
-    return checkpoints.inspect.get(folder=paths.folder, scan=paths.work_name).output[0]
 
+    def __init__(self, name, arguments=None, basis=None, checks=None, need=None, log=None):
+        self.name = name
+        self.arguments, self.basis, self.checks = (part or (lambda **_: {}) for part in (arguments, basis, checks))
+        self._need = need or (lambda scan, threads, **_: PLAN.need(name, scan, threads))
+        log = log or f"{{folder}}/{{scan}}/{name}"
+        self._files = {"log": f"logs/{log}.log", "receipt": f"work/receipts/{log}"}
+        self.logs = {key: ROOT / path for key, path in self._files.items()}
+        self.threads = resources.THREADS.get(name, 1)
+        self.resources = {
+            "mem_mb": lambda wildcards, attempt, threads: self.need(wildcards, threads).mem_mb(attempt),
+            "runtime": lambda wildcards, attempt: self.need(wildcards).runtime(attempt),
+        }
+        self.params = {"job": self.command, "recipe": lambda wildcards: self.recipe(**wildcards)}
 
-def inspected(wildcards):
-    """The descriptions of the scan's runs, once they are there. Jobs wait for them, but are not outdated by them."""
-    return [ancient(_inspection(name)) for name in PLAN.runs(wildcards.scan)]
+    def recipe(self, scan=None, folder=None, **others):
+        given = others | ({"scan": scan} if scan else {})
+        parts = msdwi.__version__, options(**self.arguments(**given)), self.basis(**given)
+        return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
+    def command(self, wildcards, output):
+        """Snakemake reruns no job for a parameter whose function takes `output`, so an install may move."""
+        given = {key: value for key, value in wildcards.items() if key != "folder"}
+        values = {"scan": given.get("scan")} | self.arguments(**given) | self.checks(**given)
+        files = {key: path.format(**wildcards) for key, path in self._files.items()}
+        return " ".join([MSDWI, "stage", self.name, options(**values, **files)])
 
-def input_inspected(wildcards):
-    """The same for the jobs that read one input, which must not depend on the scan's other runs."""
-    return ancient(_inspection(wildcards.scan))
+    def outdated(self, wildcards):
+        """An input that is newer than the job's outputs if their receipt is not for today's recipe."""
+        receipt = ROOT / self._files["receipt"].format(**wildcards)
+        is_current = receipt.exists() and receipt.read_bytes().strip() == self.recipe(**wildcards).encode()
+        return ancient(str(PLANNED)) if is_current else str(PLANNED)
 
+    def need(self, wildcards, threads=1):
+        try:
+            return self._need(**wildcards, threads=threads) if callable(self._need) else self._need
+        except FileNotFoundError:  # a dry run, before the scan's size is known
+            return resources.SMALL
 
-@functools.lru_cache(maxsize=4096)
-def _description(path, modified):
-    return Description.load(path)
-
-
-def description_of(name):
-    path = PLAN.sources[name].paths.description
-    return _description(path, path.stat().st_mtime_ns)
-
-
-def description(wildcards):
-    return description_of(wildcards.scan)
-
-
-def once_inspected(name):
-    _inspection(name)
-    return description_of(name)
-
-
-def sized_scan(stage, wildcards):
-    """The scan as that stage has it: from the correction on, with the volumes of all its runs."""
-    scan = description(wildcards).scan
-    if stage not in resources.JOINED:
-        return scan
-    return replace(scan, volumes=sum(description_of(name).scan.volumes for name in PLAN.runs(wildcards.scan)))
-
-
-def need(of, wildcards, threads=1):
-    """`of` is a fixed need, the name of a stage that works on one scan, or a function of the wildcards."""
-    if isinstance(of, resources.Need):
-        return of
-    try:
-        return of(wildcards) if callable(of) else resources.need(of, sized_scan(of, wildcards), CONFIG, threads)
-    except FileNotFoundError:  # a dry run, before the scan's size is known
-        return resources.SMALL
-
-
-def memory(of=resources.SMALL):
-    return lambda wildcards, attempt, threads: need(of, wildcards, threads).mem_mb(attempt)
-
-
-def minutes(of=resources.SMALL):
-    def runtime(wildcards, attempt):
-        return need(of, wildcards).runtime(attempt)
-
-    def seconds(wildcards):
+    def seconds(self, wildcards):
         """For the time left. A fixed need is a limit, and says nothing of how long a job takes."""
-        found = need(of, wildcards)
-        return None if found in (of, resources.SMALL) else found.seconds
-
-    runtime.seconds = seconds
-    return runtime
+        need = self.need(wildcards)
+        return None if need in (self._need, resources.SMALL) else need.seconds
 
 
-def scans_that(are_nifti):
-    """Those that have a reconstruction under their own name."""
-    names = [name for name, scan in PLAN.sources.items() if scan.is_nifti == are_nifti and not scan.runs]
-    return "|".join(names) or "(?!)"
-
-
-def work_file(name):
-    """An input function for a file of `ScanPaths` in the work folder, which a first run has under another name."""
-    return lambda wildcards: getattr(source(wildcards).paths, name)
-
-
-RECONSTRUCTION = options(settings=CONFIG.reconstruct)
-
-
-def first_volume(wildcards, b0):
-    """The input's first kept volume that is, or is not, b=0; the very first if there is none."""
-    try:
-        table = description(wildcards)
-        return int(table.kept[(is_b0(table.bvals) == b0).argmax()])
-    except FileNotFoundError:  # a dry run, before the table is known
-        return 0
-
-
-def block_of_slices(wildcards):
-    return snakemake_internals.slice_group(workflow, wildcards.scan, int(wildcards.index))
-
-
-onstart:
-    snakemake_internals.outlive_console()
-    or_exit(lambda: lock.claim(PLAN.results))
-    Path("logs").mkdir(exist_ok=True)  # a scheduler may be told to write there before any job has
-
-
-onsuccess:
-    print(outcome.closing_words(PLAN, STARTED, failed=False), file=sys.stderr)
-
-
-onerror:
-    outcome.join_finished_scans()
-    print(outcome.closing_words(PLAN, STARTED, failed=True), file=sys.stderr)
+SMALL_JOB = Stage("", need=resources.SMALL).resources

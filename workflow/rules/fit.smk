@@ -1,4 +1,4 @@
-# The diffusion models.
+# The diffusion models, and the comparison with a single-shot scan, which goes through the same rules under its own name.
 
 
 rule fit_tensor:
@@ -6,19 +6,18 @@ rule fit_tensor:
     input:
         CORRECTED,
         inspected,
+        TENSOR.outdated,
     output:
         tensor_maps(SCAN),
     log:
-        SCAN.log("tensor"),
-    threads: resources.THREADS["tensor"]
+        **TENSOR.logs,
+    threads: TENSOR.threads
     resources:
-        mem_mb=memory("tensor"),
-        runtime=minutes("tensor"),
+        **TENSOR.resources,
     params:
-        options=lambda wildcards: options(settings=CONFIG.fit),
-        stamp=VERSION,
+        **TENSOR.params,
     shell:
-        "{STAGE} tensor --scan {wildcards.scan} {params.options} --threads {threads} --log {log:q}"
+        RUN
 
 
 rule fit_diffusivity:
@@ -26,17 +25,17 @@ rule fit_diffusivity:
     input:
         CORRECTED,
         inspected,
+        DIFFUSIVITY.outdated,
     output:
         with_sidecars([SCAN.mean_diffusivity]),
     log:
-        SCAN.log("diffusivity"),
+        **DIFFUSIVITY.logs,
     resources:
-        mem_mb=memory("tensor"),
-        runtime=minutes("tensor"),
+        **DIFFUSIVITY.resources,
     params:
-        stamp=VERSION,
+        **DIFFUSIVITY.params,
     shell:
-        "{STAGE} diffusivity --scan {wildcards.scan} --log {log:q}"
+        RUN
 
 
 rule fit_qball:
@@ -44,16 +43,35 @@ rule fit_qball:
     input:
         CORRECTED,
         inspected,
+        QBALL.outdated,
     output:
         qball_maps(SCAN),
     log:
-        SCAN.log("qball"),
-    threads: resources.THREADS["qball"]
+        **QBALL.logs,
+    threads: QBALL.threads
     resources:
-        mem_mb=memory("qball"),
-        runtime=minutes("qball"),
+        **QBALL.resources,
     params:
-        options=lambda wildcards: options(settings=CONFIG.fit),
-        stamp=VERSION,
+        **QBALL.params,
     shell:
-        "{STAGE} qball --scan {wildcards.scan} {params.options} --threads {threads} --log {log:q}"
+        RUN
+
+
+rule compare:
+    """Align the single-shot scan, and measure where the two agree."""
+    input:
+        fitted(SCAN),
+        fitted(SCAN.single_shot),
+        inspected,
+        COMPARE.outdated,
+    output:
+        COMPARED,
+    log:
+        **COMPARE.logs,
+    threads: COMPARE.threads
+    resources:
+        **COMPARE.resources,
+    params:
+        **COMPARE.params,
+    shell:
+        RUN

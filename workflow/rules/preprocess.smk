@@ -1,24 +1,74 @@
-# Motion, eddy currents, the mask, and the check of the gradient table.
+# A scan's runs, reversed scan and field map; motion, eddy currents and the mask; the check of the gradient table.
+
+
+checkpoint check_pairing:
+    """Refuse scans that cannot be corrected together. Their conversion waits for this."""
+    input:
+        lambda wildcards: [paths_of(name).description for name in PLAN.parts(wildcards.scan)],
+        PAIR.outdated,
+    output:
+        touch(SCAN.paired),
+    log:
+        **PAIR.logs,
+    localrule: True
+    resources:
+        **PAIR.resources,
+    params:
+        **PAIR.params,
+    shell:
+        RUN
+
+
+rule estimate_field:
+    """The susceptibility field, on the grid of the first run."""
+    input:
+        lambda wildcards: each_scan(series(SCAN.recon), field_scans(wildcards.scan)),
+        inspected,
+        ESTIMATE_FIELD.outdated,
+    output:
+        FIELD,
+    log:
+        **ESTIMATE_FIELD.logs,
+    resources:
+        **ESTIMATE_FIELD.resources,
+    params:
+        **ESTIMATE_FIELD.params,
+    shell:
+        RUN
 
 
 rule correct:
-    """Register the volumes, undo the distortion, join the runs and rotate the gradients."""
+    """Filter, register the volumes, undo the distortion, join the runs and rotate the gradients."""
     input:
-        to_correct,
+        lambda wildcards: each_scan(series(SCAN.recon), PLAN.runs(wildcards.scan)),
+        lambda wildcards: each_scan(FIELD, [wildcards.scan]) if PLAN.has_field(wildcards.scan) else [],
         inspected,
+        CORRECT.outdated,
     output:
         CORRECTED,
+        directory(SCAN.filtered),
     log:
-        SCAN.log("preprocess"),
-    threads: resources.THREADS["preprocess"]
+        **CORRECT.logs,
+    threads: CORRECT.threads
     resources:
-        mem_mb=memory("preprocess"),
-        runtime=minutes("preprocess"),
+        **CORRECT.resources,
     params:
-        options=correction_options,
-        stamp=lambda wildcards: PLAN.stamp_of(source(wildcards).mask),
+        **CORRECT.params,
     shell:
-        "{STAGE} preprocess --scan {wildcards.scan} {params.options} --threads {threads} --log {log:q}"
+        RUN
+
+
+rule noise_map:
+    """One job corrects all of a scan's runs, so its outputs cannot be named after each."""
+    input:
+        filtered,
+    output:
+        with_sidecars([SCAN.noise_map]),
+    localrule: True
+    resources:
+        **SMALL_JOB,
+    run:
+        copy_out(Path(input[0]), map(Path, output))
 
 
 rule check_gradients:
@@ -26,15 +76,15 @@ rule check_gradients:
     input:
         CORRECTED,
         inspected,
+        CHECK.outdated,
     output:
         SCAN.gradient_check,
     log:
-        SCAN.log("check-gradients"),
-    threads: resources.THREADS["check-gradients"]
+        **CHECK.logs,
+    threads: CHECK.threads
     resources:
-        mem_mb=memory("check-gradients"),
-        runtime=minutes("check-gradients"),
+        **CHECK.resources,
     params:
-        stamp=VERSION,
+        **CHECK.params,
     shell:
-        "{STAGE} check-gradients --scan {wildcards.scan} --threads {threads} --log {log:q}"
+        RUN

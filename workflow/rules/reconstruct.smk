@@ -1,4 +1,63 @@
-# From k-space to a NIfTI series. These go before other scans' conversion, so that k-space does not pile up.
+# From the user's file to a NIfTI series. Reconstruction goes before other scans' conversion, or k-space would pile up.
+
+
+checkpoint inspect:
+    """Learn the number of slices, and refuse bad input before any long work."""
+    input:
+        made_here,
+        INSPECT.outdated,
+    output:
+        SCAN.description,
+    log:
+        **INSPECT.logs,
+    localrule: True
+    resources:
+        **INSPECT.resources,
+    params:
+        **INSPECT.params,
+    shell:
+        RUN
+
+
+rule import_series:
+    """A NIfTI series takes the place of the reconstruction."""
+    input:
+        lambda wildcards: paths_of(wildcards.scan).description,
+        input_inspected,
+        IMPORT.outdated,
+    output:
+        series(SCAN.recon),
+    log:
+        **IMPORT.logs,
+    wildcard_constraints:
+        scan=scans_that(are_nifti=True),
+    threads: IMPORT.threads
+    resources:
+        **IMPORT.resources,
+    params:
+        **IMPORT.params,
+    shell:
+        RUN
+
+
+rule convert:
+    """Each slice's k-space, in one pass over the raw file."""
+    input:
+        made_here,
+        input_inspected,
+        CONVERT.outdated,
+    output:
+        directory(SCAN.kspace) if CONFIG.keep_kspace else temp(directory(SCAN.kspace)),
+        SCAN.conversion,
+    log:
+        **CONVERT.logs,
+    threads: CONVERT.threads
+    resources:
+        **CONVERT.resources,
+    params:
+        **CONVERT.params,
+    shell:
+        RUN
 
 
 rule calibrate:
@@ -6,21 +65,19 @@ rule calibrate:
     input:
         SCAN.kspace,
         input_inspected,
+        CALIBRATE.outdated,
     output:
         SCAN.calibration,
     log:
-        SCAN.log("calibrate"),
+        **CALIBRATE.logs,
     priority: 1
-    threads: resources.THREADS["calibrate"]
+    threads: CALIBRATE.threads
     resources:
-        mem_mb=memory("calibrate"),
-        runtime=minutes("calibrate"),
+        **CALIBRATE.resources,
     params:
-        b0_volumes=b0_volumes,
-        options=lambda wildcards: options(caipi_shift=PLAN.caipi_shift(wildcards.scan)),
-        stamp=VERSION,
+        **CALIBRATE.params,
     shell:
-        "{STAGE} calibrate --scan {wildcards.scan} --b0-volumes {params.b0_volumes} {params.options} --threads {threads} --log {log:q}"
+        RUN
 
 
 rule reconstruct_slice:
@@ -28,21 +85,20 @@ rule reconstruct_slice:
     input:
         SCAN.kspace,
         SCAN.calibration,
+        RECONSTRUCT.outdated,
     output:
         SCAN.reconstructed_slice("{index}"),
     log:
-        SCAN.log("reconstruct-{index}"),
+        **RECONSTRUCT.logs,
     priority: 1
     group:
-        block_of_slices
+        lambda wildcards: snakemake_internals.slice_group(workflow, wildcards.scan, int(wildcards.index))
     resources:
-        mem_mb=memory("reconstruct"),
-        runtime=minutes("reconstruct"),
+        **RECONSTRUCT.resources,
     params:
-        options=lambda wildcards: RECONSTRUCTION,
-        stamp=VERSION,
+        **RECONSTRUCT.params,
     shell:
-        "{STAGE} reconstruct --scan {wildcards.scan} {params.options} --index {wildcards.index} --log {log:q}"
+        RUN
 
 
 rule preview:
@@ -51,54 +107,47 @@ rule preview:
         SCAN.kspace,
         SCAN.calibration,
         input_inspected,
+        PREVIEW.outdated,
     output:
         SCAN.preview,
     log:
-        SCAN.log("preview"),
+        **PREVIEW.logs,
     priority: 1
     resources:
-        mem_mb=memory("preview"),
-        runtime=minutes("preview"),
+        **PREVIEW.resources,
     params:
-        options=lambda wildcards: options(volume=first_volume(wildcards, b0=False), settings=CONFIG.reconstruct),
-        stamp=VERSION,
+        **PREVIEW.params,
     shell:
-        "{STAGE} preview --scan {wildcards.scan} {params.options} --log {log:q}"
+        RUN
 
 
 rule assemble:
     """The slices as one series, with the affine and the gradient table."""
     input:
-        all_groups,
-        work_file("description"),
-        work_file("conversion"),
-        work_file("calibration"),
-        work_file("preview"),
+        to_assemble,
+        ASSEMBLE.outdated,
     output:
         series(SCAN.recon),
         SCAN.residuals,
         SCAN.shot_table,
     log:
-        SCAN.log("assemble"),
+        **ASSEMBLE.logs,
     wildcard_constraints:
         scan=scans_that(are_nifti=False),
     priority: 2
-    threads: resources.THREADS["assemble"]
+    threads: ASSEMBLE.threads
     resources:
-        mem_mb=memory("assemble"),
-        runtime=minutes("assemble"),
+        **ASSEMBLE.resources,
     params:
-        options=lambda wildcards: options(settings=CONFIG.reconstruct, works_as=source(wildcards).works_as or None),
-        stamp=VERSION,
+        **ASSEMBLE.params,
     shell:
-        "{STAGE} assemble --scan {wildcards.scan} {params.options} --threads {threads} --log {log:q}"
+        RUN
 
 
 rule clean:
     """Delete the converted k-space of the scans that are reconstructed."""
     localrule: True
     resources:
-        mem_mb=memory(),
-        runtime=minutes(),
+        **SMALL_JOB,
     run:
         outcome.remove_kspace(PLAN)

@@ -1,4 +1,40 @@
-# The report of each scan, and the table of the study.
+# What made the results, the report of each scan, and the table of the study.
+
+
+rule provenance:
+    input:
+        provenance_inputs,
+        PROVENANCE.outdated,
+    output:
+        SCAN.provenance,
+    log:
+        receipt=PROVENANCE.logs["receipt"],
+    localrule: True
+    resources:
+        **PROVENANCE.resources,
+    params:
+        **PROVENANCE.params,
+    run:
+        provenance.write_provenance(PLAN, wildcards.scan)
+        Path(log.receipt).write_text(params.recipe)
+
+
+rule dataset_description:
+    input:
+        DESCRIBE.outdated,
+    output:
+        ROOT / "dataset_description.json",
+        ROOT / ".bidsignore",
+    log:
+        receipt=DESCRIBE.logs["receipt"],
+    localrule: True
+    resources:
+        **DESCRIBE.resources,
+    params:
+        **DESCRIBE.params,
+    run:
+        provenance.write_dataset_description(PLAN.results)
+        Path(log.receipt).write_text(params.recipe)
 
 
 rule scan_report:
@@ -6,37 +42,35 @@ rule scan_report:
     input:
         lambda wildcards: results_of(wildcards.scan),
         inspected,
+        REPORT.outdated,
     output:
         report(SCAN.report, caption="../report/scan.rst", category="Reports", labels={"scan": "{scan}"}),
         report(SCAN.overview, caption="../report/overview.rst", category="Pictures", labels={"scan": "{scan}"}),
         SCAN.qc,
     log:
-        "logs/{scan}_report.log",
-    threads: resources.THREADS["report"]
+        **REPORT.logs,
+    threads: REPORT.threads
     resources:
-        mem_mb=memory("report"),
-        runtime=minutes("report"),
+        **REPORT.resources,
     params:
-        options=lambda wildcards: options(compared=PLAN.compared(wildcards.scan), skipped=skipped_steps(wildcards.scan)),
-        stamp=VERSION,
+        **REPORT.params,
     shell:
-        "{STAGE} report --scan {wildcards.scan} {params.options} --threads {threads} --log {log:q}"
+        RUN
 
 
 rule study_table:
     """A row for each scan."""
     input:
         each_scan([SCAN.qc]),
+        STUDY.outdated,
     output:
-        report("qc.tsv", caption="../report/qc.rst", category="Study"),
+        report(ROOT / "qc.tsv", caption="../report/qc.rst", category="Study"),
     log:
-        "logs/study.log",
+        **STUDY.logs,
     localrule: True
     resources:
-        mem_mb=memory(),
-        runtime=minutes(),
+        **STUDY.resources,
     params:
-        tables=qc_tables,
-        stamp=VERSION,
+        **STUDY.params,
     shell:
-        "{STAGE} study --tables {params.tables:q} --output {output:q} --log {log:q}"
+        RUN

@@ -1,35 +1,40 @@
 # The simulated scan that stands in when there is no scan sheet.
 
+SIMULATE, SIMULATE_SINGLE_SHOT = (
+    Stage(name, lambda: {"folder": SIMULATED, "settings": CONFIG.simulate}, need=resources.SIMULATION, log=name)
+    for name in ("simulate", "simulate-single-shot")
+)
+
 
 rule simulate:
     """A multi-shot ISMRMRD file, a b=0 volume with reversed phase encoding, and their ground truth."""
+    input:
+        SIMULATE.outdated,
     output:
-        SIMULATED / "scan.h5",
-        SIMULATED / "reversed.h5",
-        directory(SIMULATED / "truth"),
+        ROOT / SIMULATED / "scan.h5",
+        ROOT / SIMULATED / "reversed.h5",
+        directory(ROOT / SIMULATED / "truth"),
     log:
-        "logs/simulate.log",
+        **SIMULATE.logs,
     resources:
-        mem_mb=memory(resources.SIMULATION),
-        runtime=minutes(resources.SIMULATION),
+        **SIMULATE.resources,
     params:
-        options=lambda wildcards: options(folder=SIMULATED, settings=CONFIG.simulate),
-        stamp=VERSION,
+        **SIMULATE.params,
     shell:
-        "{STAGE} simulate {params.options} --log {log:q}"
+        RUN
 
 
 rule simulate_single_shot:
     """The same brain at 2 mm."""
+    input:
+        SIMULATE_SINGLE_SHOT.outdated,
     output:
-        series(SIMULATED / "singleshot.nii.gz"),
+        series(ROOT / SIMULATED / "singleshot.nii.gz"),
     log:
-        "logs/simulate-single-shot.log",
+        **SIMULATE_SINGLE_SHOT.logs,
     resources:
-        mem_mb=memory(resources.SIMULATION),
-        runtime=minutes(resources.SIMULATION),
+        **SIMULATE_SINGLE_SHOT.resources,
     params:
-        options=lambda wildcards: options(folder=SIMULATED, settings=CONFIG.simulate),
-        stamp=VERSION,
+        **SIMULATE_SINGLE_SHOT.params,
     shell:
-        "{STAGE} simulate-single-shot {params.options} --log {log:q}"
+        RUN

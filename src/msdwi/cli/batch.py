@@ -22,16 +22,16 @@ from typing import Any, NamedTuple
 from msdwi.cli.console import start_logging
 
 FOLDER = Path("work/batch")
-LISTING = FOLDER / "listing.json"
 LOG = Path("logs/batch.log")
 LISTING_AGE_S = 20.0  # the scheduler is asked this seldom, however many jobs there are
+SLICES_A_JOB = 8  # as in the profiles
 PATIENCE_S = 60.0  # for a scheduler's answer
 UNSEEN = "neither squeue nor qstat shows this run's jobs, so it will wait for ever on one that the scheduler kills"
 log = logging.getLogger("msdwi.batch")
 
 
 class Scheduler(NamedTuple):
-    submitted: str  # finds the job's number in the submit command's reply
+    submitted: str  # finds the job's number, and any other cluster than the default one, in the submit command's reply
     listing: str  # prints a line for each job, with its number first
     state_column: int
     ended: str  # the states of a job that is listed but will never run again
@@ -40,14 +40,14 @@ class Scheduler(NamedTuple):
 
 SCHEDULERS = {  # by their submit program
     "sbatch": Scheduler(
-        submitted=r"^(?:Submitted batch job )?(\d+)$",
+        submitted=r"^(?:Submitted batch job )?(\d+)(?:(?: on cluster |;)([\w.-]+))?$",
         listing="squeue --me --all --noheader --states=all --format='%i %t'",
         state_column=1,
         ended=r"BF|CA|CD|DL|F|NF|OOM|PR|TO",
         cancel="scancel",
     ),
     "qsub": Scheduler(  # PBS and SGE, whose tables agree in these two columns
-        submitted=r"^(?:Your job )?(\d+)(?:$|\.\S+$| \()",
+        submitted=r"^(?:Your job )?(\d+)()(?:$|\.\S+$| \()",
         listing="qstat",
         state_column=4,
         ended=r"C|F|E\w*qw|d\w+",  # PBS: completed, finished; SGE: in error, being deleted
@@ -60,19 +60,21 @@ def _submit_program(command: str) -> str | None:
     return next((name for name in SCHEDULERS if re.search(rf"(^|[\s/]){name}(\s|$)", command)), None)
 
 
-def _ask(command: str) -> str | None:
+def ask(command: str, cluster: str | None = None) -> str | None:
     """A scheduler's answer, or None if it gave none. A user's defaults for `squeue` would hide jobs."""
     plain = {name: value for name, value in os.environ.items() if not name.startswith(("SQUEUE_", "SCANCEL_"))}
+    program, *words = shlex.split(command)
+    words = [program, *([f"--clusters={cluster}"] if cluster else []), *words]
     try:
-        done = subprocess.run(shlex.split(command), capture_output=True, check=True, timeout=PATIENCE_S, env=plain)
+        done = subprocess.run(words, capture_output=True, check=True, timeout=PATIENCE_S, env=plain)
     except (OSError, subprocess.SubprocessError):
         return None
     return done.stdout.decode(errors="replace")
 
 
-def _listed(scheduler: Scheduler) -> dict[str, bool] | None:
+def _listed(scheduler: Scheduler, cluster: str | None) -> dict[str, bool] | None:
     """Whether each job in the scheduler's list may still run, by number. None if the scheduler does not answer."""
-    if (text := _ask(scheduler.listing)) is None:
+    if (text := ask(scheduler.listing, cluster)) is None:
         return None
     rows = [line.split() for line in text.splitlines()]
     return {
@@ -111,21 +113,31 @@ def submit(command: str, script: Path) -> str | None:
     log.debug("%s is %s: %s", job.name, script.name, reply)
     program = _submit_program(command)
     found = program and re.search(SCHEDULERS[program].submitted, done.stdout, re.MULTILINE)
-    # A list that does not show the first job is of another cluster, and would have every job taken for killed.
-    if program and found and (any(FOLDER.glob("*/job.json")) or found[1] in (_listed(SCHEDULERS[program]) or {})):
-        _write(job / "job.json", program=program, number=found[1], submitted=time.time())
+    # A list that does not show a cluster's first job is of another, and would have every job taken for killed.
+    cluster = found[2] if found else None
+    seen = FOLDER / f"seen-{cluster}"
+    if program and found and (seen.exists() or found[1] in (_listed(SCHEDULERS[program], cluster) or {})):
+        seen.touch()
+        _write(job / "job.json", program=program, number=found[1], cluster=cluster, submitted=time.time())
     else:
         log.warning(UNSEEN)
     return job.name
 
 
-def _is_alive(scheduler: Scheduler, number: str, submitted: float) -> bool:
+def _is_alive(program: str, number: str, cluster: str | None, submitted: float) -> bool:
     """While the scheduler is silent, its jobs are taken to be alive."""
-    listing: dict[str, Any] = json.loads(LISTING.read_text()) if LISTING.exists() else {"asked": 0.0}
+    file = FOLDER / f"listing-{cluster}.json"
+    listing: dict[str, Any] = json.loads(file.read_text()) if file.exists() else {"asked": 0.0}
     if time.time() - listing["asked"] > LISTING_AGE_S:
-        listing = {"asked": time.time(), "alive": _listed(scheduler)}
-        _write(LISTING, **listing)
+        listing = {"asked": time.time(), "alive": _listed(SCHEDULERS[program], cluster)}
+        _write(file, **listing)
     return listing["asked"] < submitted or listing["alive"] is None or bool(listing["alive"].get(number))
+
+
+def _cancel(jobs: list[dict[str, Any]]) -> None:
+    for program, cluster in {(job["program"], job["cluster"]) for job in jobs}:
+        numbers = [job["number"] for job in jobs if job["cluster"] == cluster]
+        ask(" ".join([SCHEDULERS[program].cancel, *numbers]), cluster)
 
 
 def status(name: str, latency_s: float) -> str:
@@ -138,9 +150,8 @@ def status(name: str, latency_s: float) -> str:
     if "job.json" not in files:
         return "running"
     known = json.loads((job / "job.json").read_text())
-    scheduler = SCHEDULERS[known["program"]]
     missed = job / "missed.json"
-    if _is_alive(scheduler, known["number"], known["submitted"]):
+    if _is_alive(**known):
         missed.unlink(missing_ok=True)
         return "running"
     if not missed.exists():  # it may have ended well since its files were listed
@@ -148,7 +159,7 @@ def status(name: str, latency_s: float) -> str:
         return "running"
     if time.time() - json.loads(missed.read_text())["since"] < latency_s:
         return "running"
-    _ask(f"{scheduler.cancel} {known['number']}")  # SGE keeps a job in error until it is deleted
+    _cancel([known])  # SGE keeps a job in error until it is deleted
     (job / "failed").touch()
     log.warning(
         "the scheduler ended job %s: it ran out of time or memory, could not start, or was cancelled", known["number"]
@@ -158,33 +169,26 @@ def status(name: str, latency_s: float) -> str:
 
 def cancel_unfinished() -> None:
     """Cancel the run's jobs that are queued or running."""
-    unfinished = [
-        json.loads(file.read_text())
-        for file in FOLDER.glob("*/job.json")
-        if not (file.with_name("success").exists() or file.with_name("failed").exists())
-    ]
-    if unfinished:
-        _ask(" ".join([SCHEDULERS[unfinished[0]["program"]].cancel, *(job["number"] for job in unfinished)]))
-
-
-def squeue_remembers(seconds: float) -> bool:
-    """Whether Slurm lists a job for that long after its end."""
-    found = re.search(r"^MinJobAge *= *(\d+)", _ask("scontrol show config") or "", re.MULTILINE)
-    return bool(found and int(found[1]) >= seconds)
+    files = FOLDER.glob("*/job.json")
+    unfinished = [file for file in files if not any(file.with_name(end).exists() for end in ("success", "failed"))]
+    _cancel([json.loads(file.read_text()) for file in unfinished])
 
 
 def prepare(command: str, latency_s: float) -> tuple[str, str]:
-    """Forget an earlier run's jobs. Returns the submit and status commands for Snakemake."""
+    """Forget an earlier run's jobs. Returns the submit and status commands for Snakemake.
+
+    It puts the script's path after the first, in double quotes. As a here-document, a shell expands nothing in it.
+    """
     shutil.rmtree(FOLDER, ignore_errors=True)
     FOLDER.mkdir(parents=True, exist_ok=True)
     LOG.unlink(missing_ok=True)
     module = [sys.executable, "-P", "-m", __name__]
-    return shlex.join([*module, "submit", command]), shlex.join([*module, "status", str(latency_s)])
+    return shlex.join([*module, "submit", command]) + " <<'END'\n", shlex.join([*module, "status", str(latency_s)])
 
 
 if __name__ == "__main__":
-    action, setting, subject = sys.argv[1:]
+    _, setting, *names = sys.argv[1:]
     start_logging("cluster", LOG, append=True)
-    answer = submit(setting, Path(subject)) if action == "submit" else status(subject, float(setting))
+    answer = status(names[0], float(setting)) if names else submit(setting, Path(sys.stdin.read().strip()[1:-1]))
     print(answer or "")
     sys.exit(answer is None)

@@ -2,27 +2,27 @@
 
 import argparse
 import io
+import logging
+import re
 import sys
 import time
-from contextlib import redirect_stderr
+from contextlib import ExitStack, redirect_stderr
 
 from snakemake.cli import args_to_api, parse_args
 from snakemake.settings.enums import Quietness
 
-from msdwi.cli import batch
-from msdwi.cli.console import STOPPED
+from msdwi.cli import batch, slurm
+from msdwi.cli.console import STOPPED, Unfailing
 from msdwi.cli.display import clock
 from msdwi.cli.watch import PLUGIN, Stop, watching
 from msdwi.errors import InputError, printable
 from msdwi.study import outcome
 from msdwi.study.plan import Plan
-from msdwi.study.snakemake_internals import Unfailing, before_first_job
 
-SLURM_POLL_S = 240  # the plugin asks at least every 180 s
 DEFAULT_RATE = 100, 1  # Snakemake's: jobs, in so many seconds
 
 
-def _parse(words: list[str]) -> tuple[argparse.ArgumentParser, argparse.Namespace]:
+def parse(words: list[str]) -> tuple[argparse.ArgumentParser, argparse.Namespace]:
     """Snakemake names its profiles as it parses, which is of interest only if that fails."""
     said = io.StringIO()
     try:
@@ -51,22 +51,23 @@ def _lift_rate_limit(options: argparse.Namespace) -> None:
         options.max_jobs_per_timespan = None
 
 
-def _follow_cluster_jobs(options: argparse.Namespace) -> bool:
-    """Give the generic executor the commands of `batch`, unless the user has a status command of their own."""
-    if options.executor != "cluster-generic" or options.dryrun:
-        return False
-    submit = options.cluster_generic_submit_cmd
-    if not isinstance(submit, str) or isinstance(options.cluster_generic_status_cmd, str):
-        return False
-    options.cluster_generic_submit_cmd, options.cluster_generic_status_cmd = batch.prepare(submit, options.latency_wait)
-    return True
-
-
-def _choose_slurm_status(options: argparse.Namespace) -> None:
-    """The Slurm plugin takes sacct's "CANCELLED by 1000" for a running job, and waits for ever. squeue is plainer."""
-    unset = options.executor == "slurm" and not isinstance(options.slurm_status_command, str)
-    if unset and batch.squeue_remembers(SLURM_POLL_S):
-        options.slurm_status_command = "squeue"
+def _follow_cluster_jobs(plan: Plan, options: argparse.Namespace, stack: ExitStack) -> None:
+    """Give the executors our own account of their jobs, unless the user has a status command of their own."""
+    if options.executor in (None, "local", "touch") or options.dryrun:
+        return
+    submit = options.cluster_generic_submit_cmd if options.executor == "cluster-generic" else None
+    is_ours = isinstance(submit, str) and not isinstance(options.cluster_generic_status_cmd, str)
+    folder = str(plan.results.resolve())
+    if re.search(r'[$`"\\]', repr(folder)[1:-1]) and not (is_ours and repr(folder) == f"'{folder}'"):
+        raise InputError(folder, "has characters that Snakemake would hand to a shell unquoted; choose another folder")
+    if is_ours:
+        commands = batch.prepare(str(submit), options.latency_wait)
+        options.cluster_generic_submit_cmd, options.cluster_generic_status_cmd = commands
+        stack.callback(batch.cancel_unfinished)
+    elif options.executor == "slurm":
+        stack.enter_context(slurm.truthful_states())
+    if "slices" not in options.group_components and options.group_components:  # the user's replaced the profile's
+        options.group_components["slices"] = batch.SLICES_A_JOB
 
 
 def _snakemake(parser: argparse.ArgumentParser, options: argparse.Namespace) -> tuple[bool, list[str]]:
@@ -86,7 +87,6 @@ def _watched(
 ) -> tuple[bool, list[str]]:
     """Run with the display. Returns whether it succeeded, and the closing words."""
     options.logger = [PLUGIN]
-    options.no_hooks = True  # they do for bare Snakemake what is done here
     with watching(stop) as watcher:
         succeeded, causes = _snakemake(parser, options)
     causes = watcher.causes() + causes
@@ -96,23 +96,21 @@ def _watched(
     if not watcher.is_run:
         return succeeded, watcher.messages + causes
     if not succeeded:
-        outcome.join_finished_scans()
         return False, [outcome.closing_words(plan, since, failed=True, causes=causes)]
     took = f"Finished in {clock(time.time() - watcher.started)}."
     first = took if watcher.has_jobs else "Nothing to be done: the results are up to date."
     return True, [first, outcome.closing_words(plan, since, failed=False)]
 
 
-def execute(plan: Plan, words: list[str]) -> int:
-    """Run Snakemake with these arguments in the current folder, the plan's results. Returns the exit status."""
-    parser, options = _parse(words)
+def execute(plan: Plan, parser: argparse.ArgumentParser, options: argparse.Namespace) -> int:
+    """Run Snakemake with these options in the current folder, the plan's results. Returns the exit status."""
     sys.stderr = Unfailing(sys.stderr)
-    follows_jobs = _follow_cluster_jobs(options)
-    _choose_slurm_status(options)
+    stack = ExitStack()
+    _follow_cluster_jobs(plan, options, stack)
     _lift_rate_limit(options)
     stop = Stop()
     stop.listen()
-    before_first_job(stop.listen)
+    logging.getLogger("snakemake.logging").addFilter(stop)
     try:
         if _wants_own_account(options):
             succeeded, last_words = _snakemake(parser, options)
@@ -123,8 +121,7 @@ def execute(plan: Plan, words: list[str]) -> int:
     except KeyboardInterrupt:
         succeeded, last_words = False, []
     finally:
-        if follows_jobs:
-            batch.cancel_unfinished()
+        stack.close()
     for text in filter(None, [*last_words, STOPPED if stop.signal else ""]):
         print(printable(text), file=sys.stderr)
     return 128 + stop.signal if stop.signal else int(not succeeded)

@@ -92,10 +92,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _inspect(given: argparse.Namespace) -> None:
-    from msdwi.cli.summary import summary
     from msdwi.models.requirements import skipped_fits, unmet_settings
     from msdwi.pipeline.describe import describe
     from msdwi.recon.methods import require_method
+    from msdwi.report.summary import summary
     from msdwi.study.config import load_config
 
     config = load_config([given.config] if given.config else [])

@@ -22,6 +22,7 @@ from typing import Any, get_args, get_origin
 from msdwi import paper
 from msdwi.cli.console import start_logging
 from msdwi.errors import InputError, describe_error
+from msdwi.files import write_text
 from msdwi.io.layout import ScanPaths
 from msdwi.settings.base import build
 from msdwi.study.lock import join
@@ -108,9 +109,16 @@ def run_stage(name: str, words: list[str]) -> int:
         f"msdwi stage {name}", description=stage.__doc__, epilog="Run it in the results folder."
     )
     parser.add_argument("--log", type=Path)
-    for parameter in inspect.signature(stage).parameters.values():
+    parser.add_argument("--receipt", type=Path, help="where to write the next, once the job is done")
+    parser.add_argument("--recipe", default="")
+    parameters = inspect.signature(stage).parameters
+    for parameter in parameters.values():
         _add_option(parser, parameter)
+    if "threads" not in parameters:
+        parser.add_argument("--threads", dest="unused", help=argparse.SUPPRESS)
     arguments = vars(parser.parse_args(words))
+    arguments.pop("unused", None)
+    receipt, recipe = arguments.pop("receipt"), arguments.pop("recipe")
     if works_as := arguments.pop("works_as", None):
         arguments["paths"] = replace(arguments["paths"], works_as=works_as)
     scans = [value.name for value in arguments.values() if isinstance(value, ScanPaths)]
@@ -119,6 +127,8 @@ def run_stage(name: str, words: list[str]) -> int:
     try:
         with join(Path()) or nullcontext():
             stage(**arguments)
+            if receipt:
+                write_text(receipt, recipe)
     except (InputError, OSError, MemoryError) as error:
         log.error(describe_error(error))
         return 1

@@ -20,10 +20,10 @@ from snakemake_interface_logger_plugins.common import LogEvent, logger_plugin_mo
 from snakemake_interface_logger_plugins.registry import LoggerPluginRegistry
 
 from msdwi.cli import batch
+from msdwi.cli.console import Unfailing
 from msdwi.cli.display import display_for
 from msdwi.study.outcome import NO_MESSAGE, messages_in
-from msdwi.study.snakemake_internals import Unfailing
-from msdwi.study.tally import Tally
+from msdwi.study.tally import STUDY, Job, Tally
 
 PLUGIN = "msdwi"
 CONSOLE_FILE = Path("logs/console.txt")
@@ -41,6 +41,12 @@ class Stop:
         for number in (signal.SIGINT, signal.SIGTERM):
             if signal.getsignal(number) != signal.SIG_IGN:
                 signal.signal(number, self._stop)
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        """As a filter of Snakemake's logger, it listens again once the scheduler has taken SIGTERM for itself."""
+        if getattr(record, "event", None) == LogEvent.RUN_INFO:
+            self.listen()
+        return True
 
     def _stop(self, number: int, _frame: object) -> None:
         self.signal = self.signal or number
@@ -82,6 +88,8 @@ class Watcher:
                 case LogEvent.RESOURCES_INFO:
                     self.tally.cores = fields.get("cores", self.tally.cores)
                 case LogEvent.JOB_INFO:
+                    scan = fields.get("wildcards", {}).get("scan", STUDY)  # if the job was not announced
+                    self.tally.jobs.setdefault(fields["jobid"], Job(fields["rule_name"].replace("_", " "), scan))
                     self._job_started(fields["jobid"], record.created)
                 case LogEvent.JOB_FINISHED:
                     self.tally.end(fields["job_id"], record.created)

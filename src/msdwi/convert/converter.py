@@ -13,12 +13,12 @@ import numpy as np
 from msdwi.convert.epi.lines import Request
 from msdwi.convert.prescan import GroupPrescan, Prescan
 from msdwi.convert.sorting.sort import sort_scan
-from msdwi.convert.store import MANIFEST, Store, check_disk, kspace_bytes
+from msdwi.convert.store import MANIFEST, Store, kspace_bytes
 from msdwi.data.acquisition import Image
 from msdwi.data.calibration import normalised
 from msdwi.data.kspace import Extra, Lines
 from msdwi.data.notes import Notes, track
-from msdwi.files import atomic, write_json
+from msdwi.files import atomic, require_room, unchanged, write_json
 from msdwi.io.raw.raw_file import RawFile
 from msdwi.io.raw.readers import open_raw
 from msdwi.numerics.parallel import in_order, in_processes
@@ -125,12 +125,15 @@ class Converter:
         list(track(in_processes(write_stretch, range(len(stretches)), processes), "Converting", len(stretches)))
 
 
-def convert(source: Path, folder: Path, settings: ConvertSettings, threads: int = 1) -> Store:
-    """Convert the raw file `source` into `folder`, which appears whole or not at all."""
-    with closing(open_raw(source, settings)) as opened, atomic(folder) as scratch:
+def convert(
+    source: Path, folder: Path, settings: ConvertSettings, threads: int = 1, stamps: dict[str, str] | None = None
+) -> Store:
+    """Convert the raw file `source` into `folder`, which appears whole or not at all. `stamps` are inspection's."""
+    with atomic(folder) as scratch, unchanged(stamps or {}), closing(open_raw(source, settings)) as opened:
         kspace = Converter(opened, settings)
         scratch.mkdir()
-        check_disk(scratch, kspace_bytes(kspace.scan, settings))
+        advice = "free some space or choose another results folder"
+        require_room(folder.parent, kspace_bytes(kspace.scan, settings), "the converted k-space", advice)
         kspace = kspace.reviewed(range(len(kspace.scan.acquired.slice_groups)), threads)
         store = Store(scratch, kspace.scan, kspace.coils, kspace.noise_std, kspace.given_maps, kspace.ghost_correction)
         kspace.write(store, threads)

@@ -9,7 +9,6 @@ K is a slice of the output image. Coils are whitened and compressed, the same wa
 In format version 1, kspace-G.npy is (volume, average, coil, acquired ky, kx).
 """
 
-import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -96,13 +95,3 @@ def kspace_bytes(scan: Scan, settings: ConvertSettings) -> int:
     acquisition = scan.acquired
     lines = len(acquisition.slice_groups) * acquisition.lines + scan.shape[2] * acquisition.rows
     return 8 * lines * stored_coils(scan, settings) * scan.shape[0]
-
-
-def check_disk(folder: Path, needed: int) -> None:
-    free = shutil.disk_usage(folder).free
-    if free < needed:
-        raise InputError(
-            folder.parent,
-            f"has {free / 1e9:.2f} GB free but the converted k-space needs {needed / 1e9:.2f} GB; "
-            "free some space or choose another results folder",
-        )

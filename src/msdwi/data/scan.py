@@ -115,6 +115,7 @@ class Description:
     left_out: tuple[int, ...] = ()  # volumes of the input that the table above and the output series do not have
     stated: dict[str, Any] = field(default_factory=dict)  # the config's `acquisition` section, by BIDS's names
     encoding: dict[str, Any] = field(default_factory=dict)  # the phase encoding, as the sidecar will give it
+    stamps: dict[str, str] = field(default_factory=dict)  # of the input's files as they were read, by path
 
     @property
     def kept(self) -> np.ndarray:
@@ -155,4 +156,5 @@ class Description:
             tuple(stored.get("left_out", ())),
             stored.get("stated", {}),
             stored.get("encoding", {}),
+            stored.get("stamps", {}),
         )

@@ -1,6 +1,5 @@
 """Where each file of a scan lives in a results folder. The rules and the stages both take their names from here."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -47,20 +46,6 @@ class ScanPaths:
 
     def work(self, name: str) -> Path:
         return self.results / "work" / self.folder / self.work_name / name
-
-    @property
-    def copies(self) -> Path:
-        """The folder of unpacked series (see `io.series`), which a scan shares with its runs and its reversed scan."""
-        whole = re.sub(r"_run-\d+$|_acq-reversed$|(?<=singleshot)reversed$", "", self.name)
-        return self.results / "work" / self.folder / whole / "unpacked"
-
-    @property
-    def recon_copy(self) -> Path:
-        return self.copies / f"{self.name}_recon.nii"
-
-    @property
-    def preproc_copy(self) -> Path:
-        return self.copies / f"{self.name}_preproc.nii"
 
     def log(self, stage: str) -> Path:
         return self.results / "logs" / self.folder / self.name / f"{stage}.log"
@@ -125,9 +110,17 @@ class ScanPaths:
         """Of a run that was denoised, on the grid of its reconstruction."""
         return self.dwi("model-mppca_param-noise_dwimap.nii.gz")
 
+    @property
+    def filtered(self) -> Path:
+        """The folder of what the filters leave for each run: its noise map, and the examples."""
+        return self.work("filtered")
+
     def filter_example(self, run: str, step: str) -> Path:
         """For the report: one volume of a run, before and after its denoising or unringing."""
-        return self.work(f"{step}_{run}.nii.gz")
+        return self.filtered / f"{step}_{run}.nii.gz"
+
+    def noise_of(self, run: str) -> Path:
+        return self.filtered / ScanPaths(self.results, run).noise_map.name
 
     @property
     def preproc(self) -> Path:

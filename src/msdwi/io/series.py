@@ -1,13 +1,9 @@
-"""A diffusion series in memory, and the NIfTI files that msdwi itself writes.
-
-A series that later jobs read is also left in the work folder as a plain `copy`, which they map into memory and so need
-not unpack. The copy ends with its packed file's checksum and length. If these differ, or it is gone, that file is read.
-"""
+"""A diffusion series in memory, and the NIfTI files that msdwi itself writes."""
 
 import io
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, Self
@@ -29,32 +25,17 @@ GZIP_TRAILER = struct.Struct("<II")  # CRC-32 and length
 LAST_BLOCK = b"\x03\0"  # RFC 1951: an empty one that ends the stream
 
 
-def _trailer(path: Path) -> bytes:
-    with path.open("rb") as file:
-        file.seek(-GZIP_TRAILER.size, io.SEEK_END)
-        return file.read()
-
-
-def _is_current(copy: Path, path: Path) -> bool:
-    with suppress(OSError):
-        return _trailer(copy) == _trailer(path)
-    return False
-
-
 @contextmanager
-def open_image(path: Path, copy: Path | None = None) -> Iterator[nib.Nifti1Image]:
+def open_image(path: Path) -> Iterator[nib.Nifti1Image]:
     """The image, with its voxels still on disk. Read those of a packed one in the order of the file."""
-    if copy and _is_current(copy, path):
-        yield nib.Nifti1Image.from_filename(copy)
-    else:
-        with igzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
-            yield nib.Nifti1Image.from_stream(file)
+    with igzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
+        yield nib.Nifti1Image.from_stream(file)
 
 
-def load_image(path: Path, copy: Path | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Single-precision data and the affine. Changing the data changes no file."""
-    with open_image(path, copy) as image:
-        if image.ndim < 4 or image.get_filename():
+def load_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Single-precision data and the affine."""
+    with open_image(path) as image:
+        if image.ndim < 4:
             return np.asarray(image.dataobj, np.float32), np.array(image.affine)
         data = np.empty(image.shape, np.float32, order="F")
         for volume in range(image.shape[-1]):  # all at once would be held twice
@@ -97,7 +78,6 @@ def save_image(
     affine: np.ndarray,
     sidecar: dict[str, Any] | None = None,
     threads: int = 1,
-    copy: Path | None = None,
 ) -> None:
     """Write a NIfTI file in scanner coordinates (masks as bytes, the rest as float32) and its sidecar, if given.
 
@@ -109,9 +89,6 @@ def save_image(
             _write_packed(file, blocks, threads)
         else:
             file.writelines(blocks)
-    if copy:
-        with suppress(OSError), atomic(copy) as scratch, scratch.open("wb") as file:  # no room for it is no fault
-            file.writelines([*blocks, _trailer(path)])
     if sidecar is not None:
         stamp = {"FormatVersion": FORMAT_VERSION, "GeneratedBy": f"msdwi {__version__}"}
         write_json(beside(path, ".json"), sidecar | stamp)
@@ -133,9 +110,9 @@ class Series:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @classmethod
-    def load(cls, path: Path, copy: Path | None = None) -> Self:
+    def load(cls, path: Path) -> Self:
         """Read a series that `save` wrote."""
-        data, affine = load_image(path, copy)
+        data, affine = load_image(path)
         bvals = np.loadtxt(beside(path, ".bval"), ndmin=1)
         bvecs = np.loadtxt(beside(path, ".bvec"), ndmin=2)
         return cls(data.reshape(*data.shape[:3], -1), affine, bvals, to_world(bvecs.T, fsl_axes(affine)))
@@ -147,11 +124,10 @@ class Series:
         *,
         mrtrix_table: bool = False,
         threads: int = 1,
-        copy: Path | None = None,
     ) -> None:
         """Write the image, FSL's .bval and .bvec, the .json sidecar and, if asked, MRtrix's .b."""
         _write_rows(beside(path, ".bval"), self.bvals[None])
         _write_rows(beside(path, ".bvec"), from_world(self.gradients, fsl_axes(self.affine)).T)
         if mrtrix_table:
             _write_rows(beside(path, ".b"), np.c_[self.gradients, self.bvals])
-        save_image(path, self.data, self.affine, sidecar, threads, copy)
+        save_image(path, self.data, self.affine, sidecar, threads)

@@ -22,7 +22,7 @@ Voxels = tuple[np.ndarray, ...]  # their indices i, j and k
 
 def load_masked(paths: ScanPaths) -> tuple[Series, np.ndarray]:
     """The corrected series and its brain mask."""
-    series = Series.load(paths.preproc, paths.preproc_copy)
+    series = Series.load(paths.preproc)
     mask, affine = load_image(paths.mask)
     if mask.shape != series.data.shape[:3] or not np.allclose(affine, series.affine, atol=1e-2):
         raise InputError(paths.mask, f"is not on the grid of {paths.preproc.name}")

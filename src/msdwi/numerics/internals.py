@@ -1,7 +1,8 @@
-"""What the kernel cache takes from Numba's internals: quicker loading, and a lock. jit.py works without it."""
+"""What the kernel cache takes from Numba's internals: quick loading, a lock, checksums. jit.py works without it."""
 
 import fcntl
 import time
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +14,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
 _locked: set[Path] = set()
+_verified: set[Path] = set()
 
 
 class _QuickCache(FunctionCache):
@@ -34,9 +36,25 @@ class _QuickCache(FunctionCache):
             super().save_overload(*arguments)
 
 
+def _checksums(folder: Path) -> dict[str, Path]:
+    return {f"{zlib.crc32(path.read_bytes())}-{path.name}": path for path in folder.rglob("*.nb[ci]")}
+
+
+def _drop_damaged(folder: Path) -> None:
+    """Numba would run damaged machine code, and crash."""
+    with suppress(OSError):
+        (folder / "checksums").touch()
+        known = (folder / "checksums").read_text(errors="replace").split()
+        for name, path in _checksums(folder).items():
+            if name not in known:
+                path.unlink()
+    _verified.add(folder)
+
+
 def share_cache(dispatcher: Any, folder: Path, seconds: list[float]) -> None:
     """Let one job compile a kernel into `folder` while the others wait. Its CPU times are appended to `seconds`."""
     compile_kernel: Callable[..., Any] = dispatcher.compile
+    dispatcher.stats.cache_misses.total()  # raises now if it is gone
 
     def compile_locked(*arguments: Any) -> Any:
         with global_compiler_lock:
@@ -47,9 +65,15 @@ def share_cache(dispatcher: Any, folder: Path, seconds: list[float]) -> None:
                     fcntl.flock(lock, fcntl.LOCK_EX)
                 _locked.add(folder)
                 started = time.process_time()
+                compiled = dispatcher.stats.cache_misses.total()
+                if folder not in _verified:
+                    _drop_damaged(folder)
                 try:
                     return compile_kernel(*arguments)
                 finally:
+                    if dispatcher.stats.cache_misses.total() > compiled:
+                        with suppress(OSError):
+                            (folder / "checksums").write_text("\n".join(_checksums(folder)))
                     _locked.clear()
                     seconds.append(time.process_time() - started)
 

@@ -34,8 +34,8 @@ class Selection:
         return Path(f"work/figures/selection-{role.field}.json")
 
     @classmethod
-    def load(cls, role: Role) -> Self:
-        stored = read_json(cls.path(role), FORMAT_VERSION)
+    def load(cls, role: Role, results: Path = Path()) -> Self:
+        stored = read_json(results / cls.path(role), FORMAT_VERSION)
         return cls(stored["slices"], stored["volumes"])
 
     def parts(self, method: str) -> list[list[int]]:

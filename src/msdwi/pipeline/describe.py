@@ -18,11 +18,12 @@ from msdwi.data.notes import Notes
 from msdwi.data.scan import Description, Scan
 from msdwi.data.shells import shells
 from msdwi.errors import InputError
+from msdwi.files import stamp, unchanged
 from msdwi.io.bids import tables_beside
 from msdwi.io.gradients.resolve import resolve_table
 from msdwi.io.raw.formats import identify
 from msdwi.io.raw.raw_file import COUNTERS, Kind, RawFile
-from msdwi.io.raw.readers import open_raw
+from msdwi.io.raw.readers import companions, open_raw
 from msdwi.settings.config import AcquisitionSettings, ConvertSettings, GradientSettings
 
 HEAD_READOUTS = 60_000  # a scan with more than this is judged by its first volumes, if the rest can only repeat them
@@ -174,13 +175,14 @@ def describe(
         zeros = np.zeros(scan.volumes), np.zeros((scan.volumes, 3))
         return resolve_table(source, scan, zeros, None, None, replace(gradients, frame="auto", reference=None))
 
+    stamps = {str(path.absolute()): stamp(path) for path in (source, *companions(source))}
     if identify(source) == "nifti":
         from msdwi.io.raw.nifti import acquisition_facts, describe_nifti
 
         description = with_table(describe_nifti(source), None, False)
         facts = acquisition_facts(source, description.scan.shape, Notes())
     else:
-        with closing(open_raw(source, convert)) as opened:
+        with unchanged(stamps), closing(open_raw(source, convert)) as opened:
             plan = quick_plan(opened, convert)
             _check_samples(opened, plan)
             if plan.suspected_bands > 1:
@@ -194,4 +196,5 @@ def describe(
         facts = description.scan.encoding_facts()
     description = replace(description, stated=_stated_facts(source, description.scan.shape[2], acquisition))
     facts = description.completed(facts, Notes())
-    return replace(description, encoding={key: facts[key] for key in ENCODING_KEYS if key in facts})
+    encoding = {key: facts[key] for key in ENCODING_KEYS if key in facts}
+    return replace(description, encoding=encoding, stamps=stamps)

@@ -19,6 +19,7 @@ from msdwi.data.calibration import Calibration
 from msdwi.data.notes import Notes, track
 from msdwi.data.scan import Description
 from msdwi.errors import InputError
+from msdwi.files import unchanged
 from msdwi.io.raw.readers import open_raw
 from msdwi.numerics.parallel import in_processes
 from msdwi.pipeline.assemble import ReconstructedSeries, assemble
@@ -91,7 +92,8 @@ class RawScan:
         not acquire are zero, and the centre is at n // 2. A multiband slice has the k-space of its whole group.
         """
         group, image = self._image(slice, volume, average)
-        lines = self._converter.lines(group, [image]).image(0)
+        with unchanged(self._description.stamps):
+            lines = self._converter.lines(group, [image]).image(0)
         _, coils, nx = lines.shape
         shots = np.zeros((len(image.patterns), coils, self.sampling.shape[1], nx), np.complex64)
         shots[shot_of(image.patterns), :, ky_of(image.patterns)] = lines
@@ -155,7 +157,7 @@ def calibrate(scan: RawScan, slices: Iterable[int] | None = None, *, threads: in
     The result serves any volumes of these slices. Its warnings are logged. See docs/real-heads.md for the method.
     """
     groups = scan._groups(_chosen("slices", slices, scan.shape[2]))
-    with threadpool_limits(1):
+    with threadpool_limits(1), unchanged(scan._description.stamps):
         kspace = scan._converter.reviewed(groups, threads)
         calibration = scan._calibrate(kspace, groups, threads)
     kspace.notes.joined(calibration.notes(sorted(calibration.sensitivities))).show()
@@ -189,7 +191,7 @@ def reconstruct_scan(
     volumes = _chosen("volumes", volumes, scan.shape[3])
     acquired = description.kept[volumes].tolist()
     groups = scan._groups(slices)
-    with threadpool_limits(1):
+    with threadpool_limits(1), unchanged(scan._description.stamps):
         kspace = scan._converter.reviewed(groups, threads)
         found = calibration or scan._calibrate(kspace, groups, threads)
         results = in_processes(
@@ -215,4 +217,5 @@ def forward_model(
     group, image = scan._image(slice, volume, average)
     slices = SliceGroup(scan._converter, calibration or calibrate(scan, [slice]), group)
     model = ForwardModel(slices.encoding(image), scan.shape[1], slices.noise)
-    return model, slices.lines([image]).image(0).ravel()
+    with unchanged(scan._description.stamps):
+        return model, slices.lines([image]).image(0).ravel()

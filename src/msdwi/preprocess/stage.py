@@ -48,7 +48,7 @@ def _load_run(
 ) -> tuple[Run, dict[str, Any]]:
     """A reconstructed series after the optional filters, and its sidecar."""
     path = replace(paths, name=name).recon
-    series = Series.load(path, replace(paths, name=name).recon_copy)
+    series = Series.load(path)
     sidecar = read_json(beside(path, ".json"), FORMAT_VERSION)
     if not is_b0(series.bvals).any():
         raise InputError(path, "has no b=0 volume to register to; check its b-values")
@@ -112,6 +112,8 @@ def preprocess_stage(
     """
     notes = Notes()
     names = runs or [paths.name]
+    remove(paths.filtered)
+    paths.filtered.mkdir(parents=True)
     loaded = [_load_run(paths, name, settings, threads, notes) for name in names]
     acquired = [run for run, _ in loaded]
     sidecars = [sidecar for _, sidecar in loaded]
@@ -130,13 +132,10 @@ def preprocess_stage(
     review_encodings(acquired, unwarp, notes)
     notes.show()
 
-    if not unwarp:  # a field from an earlier run of the workflow would pass for this series'
-        for stale in (paths.field, beside(paths.field, ".json")):
-            remove(stale)
     _write_table(paths.motion, motion)
     _write_table(paths.dropouts, dropouts)
     save_image(paths.mask, result.mask, first.series.affine)
-    denoised = [name for name in names if replace(paths, name=name).noise_map.exists()]
+    denoised = [name for name in names if paths.filter_example(name, "denoising").exists()]
     steps = {
         "Denoising": bool(denoised),
         "DenoisedRuns": denoised,
@@ -152,4 +151,4 @@ def preprocess_stage(
         "Runs": _run_facts(names, acquired, result),
     }
     sidecar = _shared_facts(sidecars, acquired) | {"SkullStripped": False, "Preprocessing": steps} | notes.sidecar()
-    result.series.save(paths.preproc, sidecar, mrtrix_table=True, threads=threads, copy=paths.preproc_copy)
+    result.series.save(paths.preproc, sidecar, mrtrix_table=True, threads=threads)

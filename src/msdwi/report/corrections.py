@@ -57,7 +57,7 @@ def replaced_slices(results: Results) -> Figure | None:
     volumes = worst["volume"].tolist()
     acquired = results.reconstructed_images(slices, volumes)
     places = [results.corrected_slice(view) for view, _ in acquired]
-    corrected = read_images(results.paths.preproc, places, volumes, results.paths.preproc_copy)
+    corrected = read_images(results.paths.preproc, places, volumes)
     sheet = Sheet(2 * len(worst), len(worst), results.view(0, 2).bounds(results.mask), widest_in=2.4)
     for (view, image), volume, after in zip(acquired, volumes, corrected, strict=True):
         scaled = view.orient(image) * results.run_of(volume).gain
@@ -115,8 +115,8 @@ def _sheet(results: Results, step: str, done: str, with_noise: bool) -> Figure |
         limit = float(f"{window(abs(removed), head)['vmax']:.2g}")
         ax = sheet.add(view, np.where(example.before == 0, np.nan, removed), "Removed", vmin=-limit, vmax=limit)
         colour_key(ax, ax.images[0], (f"−{limit:g}", f"{limit:g}"))
-        if with_noise and example.run.paths.noise_map.exists():
-            noise = view.cut(load_image(example.run.paths.noise_map)[0])
+        if with_noise and results.paths.noise_of(example.run.paths.name).exists():
+            noise = view.cut(load_image(results.paths.noise_of(example.run.paths.name))[0])
             limit = float(f"{1.2 * window(noise, head)['vmax']:.2g}")
             ax = sheet.add(view, noise, "Noise map", cmap="magma", vmin=0, vmax=limit)
             colour_key(ax, ax.images[0], ("0", f"{limit:g}"))

@@ -24,9 +24,9 @@ MAX_FLUID_MD = 3e-3  # mm²/s, drawn as white
 THICK_MM = 60  # a slab with this much brain is also shown across its slices
 
 
-def _cut_file(view: View, path: Path, volumes: Iterable[int] | None = None, copy: Path | None = None) -> np.ndarray:
+def _cut_file(view: View, path: Path, volumes: Iterable[int] | None = None) -> np.ndarray:
     """`view.cut` of a 4-D image, which is never held whole."""
-    with open_image(path, copy) as image:
+    with open_image(path) as image:
         chosen = range(image.shape[3]) if volumes is None else volumes
         return np.stack([view.cut(image.dataobj[..., volume]).copy() for volume in chosen], axis=-1)
 
@@ -41,7 +41,7 @@ def overview(results: Results) -> Figure:
     else:
         first = results.runs[0].paths
         volume = int(is_b0(np.loadtxt(beside(first.recon, ".bval"), ndmin=1)).argmin())
-        before = np.nan_to_num(_cut_file(view, first.recon, [volume], first.recon_copy)[..., 0])
+        before = np.nan_to_num(_cut_file(view, first.recon, [volume])[..., 0])
         after = view.cut(results.series.example)
         titles = ("As given", "After preprocessing")
     sheet = Sheet(3, 3, view.bounds(results.mask))

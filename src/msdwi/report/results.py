@@ -89,10 +89,10 @@ def _joined_table(runs: list[RunFiles], files: list[Path]) -> pd.DataFrame | Non
     return pd.concat(tables, ignore_index=True) if tables else None
 
 
-def read_images(path: Path, slices: list[int], volumes: list[int], copy: Path | None = None) -> list[np.ndarray]:
+def read_images(path: Path, slices: list[int], volumes: list[int]) -> list[np.ndarray]:
     """Each (i, j) of a series, read in one pass and without holding the series."""
     places = list(zip(volumes, slices, strict=True))
-    with open_image(path, copy) as image:
+    with open_image(path) as image:
         images = {
             (volume, index): np.asarray(image.dataobj[:, :, index, volume]) for volume, index in sorted({*places})
         }
@@ -110,8 +110,8 @@ class Digest:
     example: np.ndarray  # the first of them, or a b=0 volume if there are none
 
     @classmethod
-    def load(cls, path: Path, copy: Path, threads: int) -> "Digest":
-        series = Series.load(path, copy)
+    def load(cls, path: Path, threads: int) -> "Digest":
+        series = Series.load(path)
         unweighted = is_b0(series.bvals)
         b0 = finite_mean(series.data, unweighted, threads)
         weighted = finite_mean(series.data, ~unweighted, threads)
@@ -151,7 +151,7 @@ class Results:
         compared = compared and not skipped.comparison
         self.comparison = sidecar(paths.comparison) if compared else {}
         self.comparison_table = _table(paths.comparison) if compared else None
-        self.series = Digest.load(paths.preproc, paths.preproc_copy, threads)
+        self.series = Digest.load(paths.preproc, threads)
         self.mask = load_image(paths.mask)[0] > 0
         self.fa = load_map(paths.tensor("fa"))[0] if self.tensor else None
         self.colour_fa = load_map(paths.tensor("colorfa"))[0] if self.tensor else None
@@ -183,7 +183,6 @@ class Results:
                 run.paths.recon,
                 [slices[row] for row in rows],
                 [volumes[row] - run.start for row in rows],
-                run.paths.recon_copy,
             )
             for row, image in zip(rows, images, strict=True):
                 found[row] = (View(np.array(header.affine), header.shape, slices[row]), image)

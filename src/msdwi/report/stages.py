@@ -6,8 +6,8 @@ import pandas as pd
 from matplotlib import style
 
 from msdwi.data.notes import Notes
-from msdwi.files import atomic, remove, write_text
-from msdwi.io.layout import COMPARISON_MAPS, QBALL_MAPS, TENSOR_MAPS, ScanPaths, beside
+from msdwi.files import atomic, write_text
+from msdwi.io.layout import ScanPaths
 from msdwi.models.requirements import Skipped
 from msdwi.report.page import draw_pictures, render_page
 from msdwi.report.quality import quality_row
@@ -17,21 +17,8 @@ from msdwi.report.table import write_table
 log = logging.getLogger(__name__)
 
 
-def _remove_outdated(paths: ScanPaths, skipped: Skipped) -> None:
-    """Maps that an earlier run made with another table would pass for this run's."""
-    outdated = [paths.tensor(param) for param in TENSOR_MAPS] if skipped.tensor else []
-    outdated += [paths.qball(param) for param in QBALL_MAPS] if skipped.qball else []
-    outdated += [paths.mean_diffusivity] if skipped.diffusivity or not skipped.tensor else []
-    outdated += [*map(paths.comparison_map, COMPARISON_MAPS), paths.comparison] if skipped.comparison else []
-    for path in outdated:
-        remove(path)
-        remove(beside(path, ".json"))
-
-
 def report_stage(paths: ScanPaths, compared: bool, skipped: Skipped = Skipped(), threads: int = 1) -> None:  # noqa: B008 - frozen
     """Write a scan's HTML report, its overview picture and its row of the quality-control table.
-
-    It is the scan's last stage, so it also deletes the unpacked copies of its series.
 
     Parameters
     ----------
@@ -40,13 +27,12 @@ def report_stage(paths: ScanPaths, compared: bool, skipped: Skipped = Skipped(),
     compared
         Whether the scan has a single-shot scan to be compared with.
     skipped
-        The fits that its gradient table is too small for. Their maps from an earlier run are deleted.
+        The fits that its gradient table is too small for.
     threads
         How many slices are averaged, or pictures drawn, at once.
     """
     results = Results(paths, compared, skipped, threads)
     Notes(warnings=skipped.sentences).show()
-    _remove_outdated(paths, skipped)
     row = quality_row(results)
     with style.context("default"):  # not the user's matplotlibrc
         images = draw_pictures(results, threads)
@@ -55,6 +41,4 @@ def report_stage(paths: ScanPaths, compared: bool, skipped: Skipped = Skipped(),
         scratch.write_bytes(images["overview"])
     write_table(paths.qc, pd.DataFrame([row]))
     write_text(paths.report, page)
-    remove(paths.copies)
-    remove(paths.single_shot.copies)
     log.info("Wrote %s, with %d warnings", paths.report, row["warnings"])

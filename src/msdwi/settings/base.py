@@ -52,10 +52,12 @@ def _schema_of(annotation: Any) -> dict[str, Any]:
     if origin in (Union, UnionType):
         inner, *words = (_schema_of(part) for part in parts if part is not NoneType)
         nothing = [None] * (NoneType in parts)
+        if words and "enum" not in words[0]:
+            return {"type": [inner["type"], words[0]["type"], "null"]}
         if words:
             return {"anyOf": [inner, {"enum": words[0]["enum"] + nothing}]}
         return inner | ({"enum": inner["enum"] + nothing} if "enum" in inner else {"type": [inner["type"], "null"]})
-    return {"type": {bool: "boolean", int: "integer", float: "number", str: "string"}[annotation]}
+    return {"type": {bool: "boolean", int: "integer", float: "number", str: "string", list: "array"}[annotation]}
 
 
 def schema(section: Any) -> dict[str, Any]:

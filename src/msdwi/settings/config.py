@@ -270,7 +270,9 @@ class FigureSettings:
 @dataclass(frozen=True)
 class Config:
     format_version: int = setting(FORMAT_VERSION, "The version of this file's format, and of the sheet's.", minimum=1)
-    scans: str | None = setting(None, "The scan sheet. Unset, the workflow simulates a scan and runs on that.")
+    scans: str | list | None = setting(
+        None, "The scan sheet, or a list of its rows. Unset, the workflow simulates a scan and runs on that."
+    )
     results: str | None = setting(None, "The folder for everything written. Unset, `results` in the current folder.")
     keep_kspace: bool = setting(True, "Keep a scan's converted k-space once it is reconstructed.")
     convert: ConvertSettings = setting(ConvertSettings(), "Reading raw data.")

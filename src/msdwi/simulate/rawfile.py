@@ -1,6 +1,5 @@
 """A simulated scan's excitations in a scanner's order: as k-space in memory, or written as an ISMRMRD file."""
 
-import shutil
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,8 +10,7 @@ import h5py
 import numpy as np
 
 from msdwi.data.frames import LPS_AXES, voxel_axes
-from msdwi.errors import InputError
-from msdwi.files import atomic
+from msdwi.files import atomic, require_room
 from msdwi.numerics.fourier import centre, to_image, to_kspace
 from msdwi.simulate.corrupted import CorruptedShot, add_spike, kept_signal, twitch
 from msdwi.simulate.encoding import NAVIGATORS, Encoder, is_reversed
@@ -250,10 +248,7 @@ def write_scan(protocol: SimulatedProtocol, path: Path, seed: int = 0) -> Truth:
         If the disk has no room for the file.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    needed_gb = 1.05 * sample_bytes(protocol) / 1e9
-    free_gb = shutil.disk_usage(path.parent).free / 1e9
-    if needed_gb > free_gb:
-        raise InputError(path, f"would take {needed_gb:.1f} GB where {free_gb:.1f} GB are free; simulate fewer slices")
+    require_room(path.parent, round(1.05 * sample_bytes(protocol)), "the simulated scan", "simulate fewer slices")
     subject = Subject(protocol, seed)
     with atomic(path) as scratch, h5py.File(scratch, "w") as file:
         file.create_dataset("dataset/xml", data=[_header(protocol)], dtype=h5py.string_dtype("ascii"))

@@ -1,16 +1,18 @@
-"""What a run says and tidies when it ends. Paths are relative to the results folder, the current one."""
+"""What a run says and tidies when it ends."""
 
 import errno
 import re
 import shutil
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from textwrap import indent
 
-from msdwi.errors import describe_error, printable
-from msdwi.files import remove
+from msdwi.errors import InputError, describe_error, printable
+from msdwi.files import read_json, remove
+from msdwi.io.layout import SINGLE_SHOT, beside
 from msdwi.study.plan import Plan
 
 MOST_LINES = 20
@@ -27,9 +29,10 @@ def messages_in(log: Path, level: str, since: float) -> list[str]:
     return re.findall(rf"^\S+ {level} (.*)$", text, re.MULTILINE)
 
 
-def _logged(level: str, since: float) -> list[str]:
+def _logged(plan: Plan, level: str, since: float) -> list[str]:
     """Those of all the jobs, wherever they ran."""
-    return [message for log in sorted(Path("logs").rglob("*.log")) for message in messages_in(log, level, since)]
+    logs = sorted((plan.results / "logs").rglob("*.log"))
+    return [message for log in logs for message in messages_in(log, level, since)]
 
 
 def _shortened(messages: list[str]) -> list[str]:
@@ -41,8 +44,8 @@ def _outdated(plan: Plan) -> list[str]:
     """Later stages' results that a shorter target left behind."""
     found = []
     for name in plan.scans:
-        paths = plan.sources[name].paths
-        recon = plan.sources[plan.runs(name)[-1]].paths.recon
+        paths = plan.paths(name)
+        recon = plan.paths(plan.runs(name)[-1]).recon
         chain = [path for path in (recon, paths.preproc, paths.tensor("fa"), paths.report) if path.exists()]
         for earlier, later in pairwise(chain):
             if later.stat().st_mtime < earlier.stat().st_mtime:
@@ -52,21 +55,21 @@ def _outdated(plan: Plan) -> list[str]:
 
 
 def _outputs(plan: Plan) -> list[str]:
-    paths = plan.sources[plan.scans[0]].paths
+    paths = plan.paths(plan.scans[0])
     named = {
         "picture": paths.overview,
         "report": paths.report,
-        "reconstructed": plan.sources[plan.runs(paths.name)[0]].paths.recon,
+        "reconstructed": plan.paths(plan.runs(paths.name)[0]).recon,
         "field": paths.field,
         "corrected": paths.preproc,
         "tensor maps": paths.tensor("fa"),
         "diffusivity": paths.mean_diffusivity,
         "ODFs": paths.qball("odf"),
         "comparison": paths.comparison,
-        "QC table": Path("qc.tsv"),
-        "figures": Path("figures"),
+        "QC table": plan.results / "qc.tsv",
+        "figures": plan.results / "figures",
     }
-    lines = [f"{label:<14} {plan.results / path}" for label, path in named.items() if path.exists()]
+    lines = [f"{label:<14} {path}" for label, path in named.items() if path.exists()]
     return lines + ([f"and likewise for {len(plan.scans) - 1} more scans"] if lines and len(plan.scans) > 1 else [])
 
 
@@ -75,7 +78,7 @@ def disk_is_full(results: Path) -> OSError | None:
 
 
 def _causes(plan: Plan, since: float, known: Sequence[str]) -> list[str]:
-    causes = _shortened([*_logged("ERROR", since), *known])
+    causes = _shortened([*_logged(plan, "ERROR", since), *known])
     if full := disk_is_full(plan.results):  # then the jobs could not write their logs either
         causes.append(describe_error(full))
     return [f"error: {cause}" for cause in causes or [f"A job {NO_MESSAGE}."]]
@@ -87,7 +90,7 @@ def _section(title: str, lines: list[str]) -> str:
 
 def warnings_section(plan: Plan, since: float) -> str:
     """The warnings of the jobs that ran after `since`, under a heading; empty if there are none."""
-    warnings = _shortened(_logged("WARNING", since)) + _outdated(plan)
+    warnings = _shortened(_logged(plan, "WARNING", since)) + _outdated(plan)
     return _section("Warnings", [f"warning: {warning}" for warning in warnings])  # people search logs for that word
 
 
@@ -100,22 +103,38 @@ def closing_words(plan: Plan, since: float, *, failed: bool, causes: Sequence[st
     return (warnings_section(plan, since) + last).rstrip("\n")
 
 
-def join_finished_scans() -> None:
-    """One scan's failure keeps the workflow from the study's table; the other scans belong in it all the same."""
+def _left_over(plan: Plan, name: str) -> list[Path]:
+    """Maps of an earlier run that the scan's corrected series does not give, and that would pass for its own."""
+    paths = plan.paths(name)
+    steps = read_json(beside(paths.preproc, ".json"))["Preprocessing"]
+    found = [replace(paths, name=run).noise_map for run in {name, *plan.runs(name)} - {*steps["DenoisedRuns"]}]
+    found += [] if steps["SusceptibilityCorrected"] else [paths.field]
+    skipped = plan.skipped(name)
+    kinds: dict[str, object] = {"model-tensor_": skipped.tensor, "model-qball_": skipped.qball}
+    kinds |= {"model-adc_": skipped.diffusivity or not skipped.tensor}
+    kinds |= dict.fromkeys(["desc-comparison_", "acq-singleshot_desc-aligned_"], skipped.comparison)
+    files = [file for image in found for file in (image, beside(image, ".json"))]
+    files += [file for kind in kinds if kinds[kind] for file in paths.preproc.parent.glob(f"{name}_{kind}*")]
+    return [file for file in files if file.exists() and file.stat().st_mtime <= paths.preproc.stat().st_mtime]
+
+
+def conclude(plan: Plan, *, failed: bool) -> None:
+    """What no job may do, since the files are other rules'."""
     from msdwi.report.table import study_stage
 
-    if tables := sorted(Path("qc").glob("sub-*.tsv")):
+    for name in [*plan.scans, *(name + SINGLE_SHOT for name in plan.scans if plan.compared(name))]:
+        with suppress(OSError, KeyError, InputError):  # it has no corrected series, or an earlier release's
+            for file in _left_over(replace(plan, wait_for=str), name):
+                remove(file)
+    if failed and (tables := sorted(plan.results.glob("qc/sub-*.tsv"))):  # one scan has kept the others from the table
         with suppress(OSError):  # the run may have failed on a full disk
-            study_stage(tables, Path("qc.tsv"))
+            study_stage(tables, plan.results / "qc.tsv")
 
 
 def remove_kspace(plan: Plan) -> None:
-    """Delete the converted k-space of the scans that are reconstructed, and any unpacked series."""
-    for paths in (source.paths for source in plan.sources.values()):
-        if (
-            paths.recon.exists()
-            and paths.kspace.exists()
-            and paths.recon.stat().st_mtime >= paths.kspace.stat().st_mtime
-        ):
-            remove(paths.kspace)
-        remove(paths.copies)
+    """Delete the converted k-space of the scans that are reconstructed, and the unpacked series that 0.2.0 kept."""
+    for paths in map(plan.paths, plan.sources):
+        with suppress(FileNotFoundError):
+            if paths.recon.stat().st_mtime >= paths.kspace.stat().st_mtime:
+                remove(paths.kspace)
+        remove(paths.work("unpacked"))

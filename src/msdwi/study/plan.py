@@ -3,31 +3,34 @@
 import json
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, is_dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
-from msdwi import __version__
+import numpy as np
+
+from msdwi.data.scan import Description
+from msdwi.data.shells import is_b0
 from msdwi.errors import InputError
-from msdwi.files import read_json, stamp, write_json
+from msdwi.files import stamp
 from msdwi.io.bids import IMAGE_SUFFIXES, first_beside, header_and_voxels, json_sidecars, tables_beside
 from msdwi.io.layout import SINGLE_SHOT, ScanPaths
 from msdwi.io.raw.formats import identify
 from msdwi.io.raw.readers import companions
+from msdwi.models.requirements import Skipped, skipped_fits
+from msdwi.preprocess.distortion.phase_encoding import PhaseEncoding, opposite_run
+from msdwi.preprocess.filters import MIN_COMPONENTS
 from msdwi.settings.base import restore
 from msdwi.settings.config import AcquisitionSettings, Config, ConvertSettings, GradientSettings
-
-if TYPE_CHECKING:
-    from msdwi.study.sheet import ScanRow
+from msdwi.study import resources
+from msdwi.study.sheet import ScanRow, listed_rows, read_sheet
 
 SIMULATED = Path("simulated")  # in the results folder, where jobs run
-PLAN_FILE = Path("work/plan.json")
 MAX_UNTABLED_VOLUMES = 6  # too few for a tensor; a longer scan with no table has more likely lost it
-STAGE = f"{shlex.quote(sys.executable)} -P -m msdwi stage"
 
 
 def image_files(image: Path | None) -> list[Path]:
@@ -103,11 +106,24 @@ def options(**values: Any) -> str:
     return shlex.join(words)
 
 
+@lru_cache(maxsize=4096)
+def _description(path: Path, modified_ns: int) -> Description:
+    return Description.load(path)
+
+
+@lru_cache(maxsize=4096)
+def _skipped_fits(runs: tuple[Description, ...]) -> Skipped:
+    bvals = np.concatenate([np.where(is_b0(run.bvals), 0, run.bvals) for run in runs])
+    return skipped_fits(bvals, np.concatenate([run.gradients for run in runs]))
+
+
 @dataclass
 class Plan:
     config: Config
     scans: list[str] = field(default_factory=list)  # those that the targets cover
     sources: dict[str, ScanInput] = field(default_factory=dict)  # also runs, companions and the figures' scans
+    wait_for: Callable[[str], object] = str  # a scan's inspection: the rules give their checkpoint
+    _stamps: dict[Path, str] = field(default_factory=dict)  # a run sees each file as it first was
 
     def add(self, source: ScanInput, single_shot: ScanInput | None = None, *, target: bool = True) -> None:
         self.sources[source.name] = source
@@ -122,7 +138,7 @@ class Plan:
             backward = scan.paths.reversed.name
             self.sources[backward] = ScanInput(backward, path, simulated=scan.simulated, part_of=name)
 
-    def add_rows(self, rows: Sequence["ScanRow"]) -> None:
+    def add_rows(self, rows: Sequence[ScanRow]) -> None:
         """Add one scan, from a row for each of its runs."""
 
         def shared(column: str) -> Any:
@@ -155,32 +171,17 @@ class Plan:
             if PRESETS[config.simulate.preset].off_resonance_hz:
                 plan._add_reversed("sub-01", SIMULATED / "reversed.h5")
             return plan
-        from msdwi.study.sheet import read_sheet
-
-        for _, rows in groupby(read_sheet(Path(config.scans)), lambda row: row.name):
-            plan.add_rows(list(rows))
+        rows = read_sheet(Path(config.scans)) if isinstance(config.scans, str) else listed_rows(config.scans)
+        for _, runs in groupby(rows, lambda row: row.name):
+            plan.add_rows(list(runs))
         return plan
 
     @property
     def results(self) -> Path:
         return Path(str(self.config.results))
 
-    def save(self, path: Path) -> None:
-        sources = [
-            {key: str(value) if isinstance(value, Path) else value for key, value in asdict(source).items()}
-            for source in self.sources.values()
-        ]
-        write_json(path, {"config": asdict(self.config), "scans": self.scans, "sources": sources})
-
-    @classmethod
-    def load(cls, path: Path) -> Self:
-        stored = read_json(path)
-        for source in stored["sources"]:
-            source |= {
-                key: Path(source[key]) for key in ("input", "bval", "bvec", "mask", "fieldmap") if source.get(key)
-            }
-        sources = {source["name"]: ScanInput(**source) for source in stored["sources"]}
-        return cls(restore(Config, stored["config"]), stored["scans"], sources)
+    def paths(self, name: str) -> ScanPaths:
+        return replace(self.sources[name].paths, results=self.results)
 
     def compared(self, name: str) -> bool:
         return name + SINGLE_SHOT in self.sources
@@ -196,6 +197,10 @@ class Plan:
     def parts(self, name: str) -> list[str]:
         """A scan's runs and its reversed scan."""
         return [*self.runs(name), *filter(None, [self.reversed_of(name)])]
+
+    def all_parts(self, name: str) -> list[str]:
+        """And those of its single-shot scan."""
+        return self.parts(name) + (self.parts(name + SINGLE_SHOT) if self.compared(name) else [])
 
     def untabled_limit(self, name: str) -> int:
         """How many volumes a scan may have with no gradient table, to be taken as b=0 images."""
@@ -254,13 +259,61 @@ class Plan:
         roles |= dict.fromkeys(source.table_files, "gradient table")
         return roles | ({Path(reference): "gradient reference"} if reference else {})
 
-    def stamp(self, name: str, *, data_only: bool = False) -> str:
-        """Changes with the package's version and with the scan's files, so that their jobs run again."""
-        source = self.sources[name]
-        files = [] if source.simulated else source.data_files if data_only else self.inputs(name)
-        return " ".join([__version__, *map(stamp, files)])
+    def _stamped(self, files: Sequence[Path]) -> list[str]:
+        self._stamps |= {path: stamp(path) for path in files if path not in self._stamps}
+        return [self._stamps[path] for path in files]
 
-    @staticmethod
-    def stamp_of(image: Path | None) -> str:
-        """Likewise for a user's mask or field map, on which only the correction and what follows depend."""
-        return " ".join([__version__, *map(stamp, image_files(image))])
+    def stamps(self, name: str, *, data_only: bool = False) -> list[str]:
+        """They change with the scan's files."""
+        source = self.sources[name]
+        return self._stamped([] if source.simulated else source.data_files if data_only else list(self.inputs(name)))
+
+    def image_stamps(self, image: Path | None) -> list[str]:
+        """Likewise for a user's mask or field map."""
+        return self._stamped(image_files(image))
+
+    def description(self, name: str) -> Description:
+        """As it stands: it may be missing, or due to be made again."""
+        path = self.paths(name).description
+        return _description(path, path.stat().st_mtime_ns)
+
+    def inspected(self, name: str) -> Description:
+        self.wait_for(name)
+        return self.description(name)
+
+    def volumes(self, name: str, *, b0: bool) -> list[int]:
+        """The input's kept volumes that are, or are not, b=0. A dry run may not know them yet."""
+        with suppress(FileNotFoundError):
+            table = self.description(name)
+            return list(table.kept[is_b0(table.bvals) == b0].tolist())
+        return []
+
+    def need(self, stage: str, name: str, threads: int = 1) -> resources.Need:
+        """From the correction on, a stage has the volumes of all the scan's runs."""
+        scan = self.description(name).scan
+        if stage in resources.JOINED:
+            scan = replace(scan, volumes=sum(self.description(run).scan.volumes for run in self.runs(name)))
+        return resources.need(stage, scan, self.config, threads)
+
+    def opposite_scan(self, name: str) -> str | None:
+        """The reversed scan, or the run that serves as one. A field map comes before such a run."""
+        runs = self.runs(name)
+        if self.reversed_of(name) or self.sources[name].fieldmap or len(runs) == 1:
+            return self.reversed_of(name)
+        found = map(self.inspected, runs)
+        index = opposite_run([PhaseEncoding.from_sidecar(run.encoding, run.scan.affine) for run in found])
+        return runs[index] if index else None
+
+    def has_field(self, name: str) -> bool:
+        return bool(self.sources[name].fieldmap or self.opposite_scan(name))
+
+    def denoised_runs(self, name: str) -> list[str]:
+        runs = self.runs(name) if self.config.preprocess.denoise else []
+        return [run for run in runs if len(self.inspected(run).bvals) >= MIN_COMPONENTS]
+
+    def skipped(self, name: str) -> Skipped:
+        """The fits that a scan's runs together have too few directions for. The comparison needs all of both scans'."""
+        steps = _skipped_fits(tuple(map(self.inspected, self.runs(name))))
+        if self.compared(name) and (steps.sentences or self.skipped(name + SINGLE_SHOT).sentences):
+            return replace(steps, comparison="The comparison is skipped: it needs the tensors and ODFs of both scans.")
+        return steps

@@ -69,6 +69,13 @@ def _inputs(plan: Plan, name: str) -> dict[Path, str]:
     )
 
 
+def basis(plan: Plan, name: str) -> list[Any]:
+    """Changes when the record would."""
+    source = plan.sources[name]
+    images = [plan.image_stamps(image) for image in (source.mask, source.fieldmap)]
+    return [scan_settings(plan, name), *map(plan.stamps, plan.all_parts(name)), *images]
+
+
 def write_provenance(plan: Plan, name: str) -> None:
     """Inputs are named without their folders, which often carry a person's name."""
     source = plan.sources[name]
@@ -81,12 +88,12 @@ def write_provenance(plan: Plan, name: str) -> None:
         "Simulated": source.simulated,
         "Versions": versions | {library: version(library) for library in LIBRARIES},
         "Settings": scan_settings(plan, name),
-        "Inputs": [{"Role": role} | identity(path) for path, role in inputs.items()],
+        "Inputs": [{"Role": role} | identity(plan.results / path) for path, role in inputs.items()],
     }
-    write_json(source.paths.provenance, content)
+    write_json(plan.paths(name).provenance, content)
 
 
-def write_dataset_description(path: Path) -> None:
+def write_dataset_description(results: Path) -> None:
     generator = {"Name": "msdwi", "Version": __version__}
     content = {
         "Name": "msdwi results",
@@ -94,8 +101,5 @@ def write_dataset_description(path: Path) -> None:
         "DatasetType": "derivative",
         "GeneratedBy": [generator],
     }
-    write_json(path, content)
-
-
-def write_bidsignore(path: Path) -> None:
-    write_text(path, NOT_IN_BIDS)
+    write_json(results / "dataset_description.json", content)
+    write_text(results / ".bidsignore", NOT_IN_BIDS)

@@ -37,6 +37,7 @@ _SERIES = {  # MB and seconds for each million values of the 4-D series
     "preprocess": (20, 2.0),
     "check-gradients": (10, 0.2),
     "tensor": (10, 0.3),
+    "diffusivity": (10, 0.3),
     "qball": (12, 0.6),
     "compare": (20, 1.0),
     "report": (15, 0.3),
@@ -53,14 +54,7 @@ THREADS = {  # the most that a stage gains from, within its memory. The check an
     "compare": 8,
     "report": 8,
 }
-JOINED = (
-    "preprocess",
-    "check-gradients",
-    "tensor",
-    "qball",
-    "compare",
-    "report",
-)  # stages that have all of a scan's runs
+JOINED = ("preprocess", "check-gradients", "tensor", "diffusivity", "qball", "compare", "report")  # they have all runs
 
 
 def need(stage: str, scan: Scan, config: Config, threads: int = 1) -> Need:

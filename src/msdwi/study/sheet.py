@@ -4,13 +4,14 @@ A row may have settings for itself, in columns such as `convert.shots`.
 """
 
 import difflib
+import json
 import logging
 import os
 import re
 from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from itertools import combinations
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jsonschema
 
@@ -18,9 +19,6 @@ from msdwi.errors import InputError
 from msdwi.settings.base import build, schema
 from msdwi.settings.config import Config
 from msdwi.study.sheet_cells import column_name, read_cells
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 SECTIONS = ("convert", "gradients", "acquisition")  # those that describe a scan's files
 COLUMN_PATTERN = rf"^({'|'.join(SECTIONS)})\."
@@ -122,6 +120,13 @@ class ScanRow:
         """The scan's, which its runs share."""
         return f"sub-{self.subject}" + (f"_ses-{self.session}" if self.session else "")
 
+    def cells(self) -> dict[str, str]:
+        """For a config that lists its rows."""
+        cells = {column: str(value) for column, value in vars(self).items() if value and column != "settings"}
+        for section, values in self.settings.items():
+            cells |= {f"{section}.{name}": v if isinstance(v, str) else json.dumps(v) for name, v in values.items()}
+        return cells
+
 
 def _is_setting(column: str) -> bool:
     section, dot, _ = column.partition(".")
@@ -188,18 +193,15 @@ def _meant_column(column: str, present: list[str]) -> str | None:
     return meant if meant in known and meant not in present else None
 
 
-def _check_columns(path: Path, cells: "pd.DataFrame") -> list[str]:
-    columns = [column_name(cell) for cell in cells.iloc[0]]
-    for position, column in enumerate(columns):
-        if not column:
-            line = (cells.iloc[:, position] != "").idxmax()
-            raise InputError(path, f"line {line} has a cell under no heading; quote a path that holds the separator")
+def _check_columns(path: Path, headings: list[str]) -> list[str]:
+    columns = list(map(column_name, headings))
+    for heading, column in zip(headings, columns, strict=True):
         if _is_setting(column):
             _check_setting_column(path, column)
         elif column not in SCHEMA["properties"]:
             if meant := _meant_column(column, columns):
                 advice = f"did you mean {meant!r}? If it is a column of your own, give it a less similar name"
-                raise InputError(path, f"unknown column {cells.iloc[0, position]!r}; {advice}")
+                raise InputError(path, f"unknown column {heading!r}; {advice}")
             continue
         if columns.count(column) > 1:
             raise InputError(path, f"has the column {column!r} twice")
@@ -213,8 +215,6 @@ def _check_columns(path: Path, cells: "pd.DataFrame") -> list[str]:
 
 def _scan_row(path: Path, line: int, cells: dict[str, str]) -> ScanRow:
     record = {column: cell for column, cell in cells.items() if cell and cell.lower() != "n/a"}
-    if broken := [column for column in _FILES if "\n" in record.get(column, "")]:
-        raise InputError(path, f"line {line} has a line break in its {broken[0]} cell, or a quote that is not closed")
     try:
         labels = {kind: label(record[kind].strip(_AS_TEXT), kind) for kind in _PREFIXES if kind in record}
     except InputError as error:
@@ -249,10 +249,36 @@ def _check_runs(path: Path, rows: dict[int, ScanRow]) -> None:
 def read_sheet(path: Path) -> list[ScanRow]:
     """The sheet's rows, with absolute paths. Whether those exist is left to each scan's own jobs."""
     cells = read_cells(path, SCHEMA)
-    columns = _check_columns(path, cells)
+    lines = cells.iloc[1:].itertuples(name=None)
+    for line, cell in cells.iloc[:, (cells.iloc[0].map(column_name) == "").to_numpy()].stack().items():
+        if cell:
+            raise InputError(path, f"line {line[0]} has a cell under no heading; quote a path that holds the separator")
+    columns = _check_columns(path, list(cells.iloc[0]))
+    records = {line: dict(zip(columns, values, strict=True)) for line, *values in lines}
+    for line, record in records.items():
+        if broken := [column for column in _FILES if "\n" in record.get(column, "")]:
+            raise InputError(
+                path, f"line {line} has a line break in its {broken[0]} cell, or a quote that is not closed"
+            )
+    return _checked_rows(path, records)
+
+
+def listed_rows(rows: list[Any]) -> list[ScanRow]:
+    """The same from a config that lists them, each as a mapping from columns to cells."""
+    path = Path("scans")
+    records = {}
+    for line, row in enumerate(rows, 1):
+        if not isinstance(row, dict) or not all(isinstance(row.get(key) or "", str) for key in ("subject", "session")):
+            raise InputError(path, f"line {line} must be a mapping of columns, with its labels in quotes, as in '01'")
+        cells = ("" if cell is None else str(cell) for cell in row.values())
+        records[line] = dict(zip(_check_columns(path, list(map(str, row))), cells, strict=True))
+    return _checked_rows(path, records)
+
+
+def _checked_rows(path: Path, records: dict[int, dict[str, str]]) -> list[ScanRow]:
     scans: dict[str, dict[int, ScanRow]] = {}
-    for line, *values in cells.iloc[1:].itertuples(name=None):
-        row = _scan_row(path, line, dict(zip(columns, values, strict=True)))
+    for line, record in records.items():
+        row = _scan_row(path, line, record)
         scans.setdefault(row.name.lower(), {})[line] = row  # some file systems ignore case
     if not scans:
         raise InputError(path, "lists no scans")

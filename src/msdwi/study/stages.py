@@ -69,7 +69,7 @@ def convert_stage(paths: ScanPaths, source: Path, settings: ConvertSettings, thr
     """Convert raw data to k-space, one file for each slice group."""
     from msdwi.convert.converter import convert
 
-    store = convert(source, paths.kspace, settings, threads)
+    store = convert(source, paths.kspace, settings, threads, Description.load(paths.description).stamps)
     write_json(paths.conversion, store.manifest())
     log.info("Converted %d slices of %d volumes to %d coils", store.scan.shape[2], store.scan.volumes, store.coils)
 
@@ -150,4 +150,4 @@ def assemble_stage(paths: ScanPaths, settings: ReconstructSettings, threads: int
     Notes.of_sidecar(series.sidecar).without(description.scan.notes.joined(scan.notes)).show()
     _write_table(paths.residuals, series.residuals)
     _write_table(paths.shot_table, series.corrupted_shots)
-    series.save(paths.recon, threads=threads, copy=paths.recon_copy)
+    series.save(paths.recon, threads=threads)

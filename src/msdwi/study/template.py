@@ -15,9 +15,9 @@ from msdwi.study import sheet
 
 SHEET = """\
 # One row for each scan, with tabs or commas between the cells. Paths are relative to this file.
-# Only subject and input are needed. Other columns are run, reversed, fieldmap and mask. For example:
-# 01\tpre\traw/meas_01.dat\traw/dwi.bval\traw/dwi.bvec\traw/singleshot_01.nii.gz
-subject\tsession\tinput\tbval\tbvec\tsingle_shot
+# Only subject and input are needed. Other columns are run, fieldmap and mask. For example:
+# 01\tpre\traw/meas_01.dat\traw/dwi.bval\traw/dwi.bvec\traw/singleshot_01.nii.gz\traw/meas_01_pa.dat
+subject\tsession\tinput\tbval\tbvec\tsingle_shot\treversed
 """
 
 
@@ -32,6 +32,8 @@ def _yaml(value: Any) -> str:
 
 def _commented(rules: dict[str, Any], given: dict[str, Any], indent: str = "") -> Iterator[str]:
     for name, entry in rules["properties"].items():
+        if name == "one_pass" or (name in ("simulate", "figures") and "scans" in given):
+            continue
         if not indent:
             yield ""
         yield from textwrap.wrap(_meaning(entry), 110, initial_indent=f"{indent}## ", subsequent_indent=f"{indent}## ")
@@ -45,7 +47,7 @@ def _commented(rules: dict[str, Any], given: dict[str, Any], indent: str = "") -
 
 
 def config_text(**given: Any) -> str:
-    """A config with every setting shown at its default, commented out, but for those `given`."""
+    """A config with every setting shown at its default, commented out, but for those `given`. A study needs fewer."""
     heading = "## msdwi settings. To change one, remove the `# ` before it. Paths are relative to this file."
     return "\n".join([heading, *_commented(schema(Config), {"format_version": FORMAT_VERSION} | given), ""])
 
@@ -77,7 +79,7 @@ def _reference_text() -> str:
 # Settings
 
 `snakemake` reads `config/config.yaml`, then each `--configfile`, then `--config key=value`; later ones win.
-`msdwi run` reads only the file given with `--config`. A path is relative to the file that names it. A mistyped key
+`msdwi run` reads its own `--config` in place of the first. A path is relative to the file that names it. A mistyped key
 is refused; quotes around a number and the case of a choice do not matter.
 `3t.yaml` and `7t.yaml` here simulate the paper's two protocols at full size.
 

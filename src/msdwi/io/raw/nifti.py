@@ -11,6 +11,7 @@ import numpy as np
 from msdwi.data.notes import Notes
 from msdwi.data.scan import Description, Scan
 from msdwi.errors import InputError
+from msdwi.files import unchanged
 from msdwi.io.bids import json_sidecars
 from msdwi.io.layout import ScanPaths
 from msdwi.io.nifti import check_length, open_nifti, read_affine
@@ -153,7 +154,8 @@ def import_stage(paths: ScanPaths, source: Path, threads: int = 1) -> None:
     """Take a NIfTI series as the reconstruction."""
     description = Description.load(paths.description)
     scan = description.scan
-    data = _read_volumes(source, description)
+    with unchanged(description.stamps):
+        data = _read_volumes(source, description)
     notes = Notes()
     _mark_missing(data, notes)
     if not (data > 0).any():
@@ -163,4 +165,4 @@ def import_stage(paths: ScanPaths, source: Path, threads: int = 1) -> None:
     notes = Notes(list(scan.assumptions), list(scan.warnings)).joined(notes)
     sidecar = {"SourceFormat": "nifti", "SkullStripped": False} | facts | notes.sidecar()
     series = Series(data, scan.affine, description.bvals, description.gradients)
-    series.save(paths.recon, sidecar, threads=threads, copy=paths.recon_copy)
+    series.save(paths.recon, sidecar, threads=threads)

@@ -1,6 +1,5 @@
 """A run's optional filters and their files. They assume the noise and ringing as acquired, so they come first."""
 
-from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -8,10 +7,10 @@ import numpy as np
 
 from msdwi.data.notes import Notes
 from msdwi.data.shells import is_b0
-from msdwi.files import remove
-from msdwi.io.layout import ScanPaths, beside
+from msdwi.io.layout import ScanPaths
 from msdwi.io.series import Series, save_image
-from msdwi.preprocess.filters.mppca import MIN_COMPONENTS, denoise, measured_volumes, patch_shape
+from msdwi.preprocess.filters import MIN_COMPONENTS
+from msdwi.preprocess.filters.mppca import denoise, measured_volumes, patch_shape
 from msdwi.settings.config import PreprocessSettings
 
 FEW_SLICES = 8  # an axis shorter than this is taken to run across the slices
@@ -59,8 +58,7 @@ def filter_run(
 ) -> None:
     """Denoise a run and remove its ringing, in place and as far as `settings` ask.
 
-    The run has a noise map afterwards only if it was denoised. For the report, each filter leaves one volume as it was
-    before and after.
+    They leave the noise map and, for the report, one volume as it was before and after each, in `paths.filtered`.
 
     Parameters
     ----------
@@ -82,10 +80,8 @@ def filter_run(
     Veraart et al., NeuroImage 2016;142:394 (MP-PCA).
     Kellner et al., Magn Reson Med 2016;76:1574 (local subvoxel shifts).
     """
-    noise_map = replace(paths, name=name).noise_map
+    noise_map = paths.noise_of(name)
     examples = {step: paths.filter_example(name, step) for step in ("denoising", "unringing")}
-    for stale in (noise_map, beside(noise_map, ".json"), *examples.values()):
-        remove(stale)
     if not (settings.denoise or settings.gibbs):
         return
     data = series.data
@@ -94,6 +90,8 @@ def filter_run(
 
     if settings.denoise and len(volumes) < MIN_COMPONENTS:
         notes.warn(f"The series {name} was not denoised: MP-PCA needs at least {MIN_COMPONENTS} volumes.")
+        if data.shape[3] >= MIN_COMPONENTS:  # the workflow could not know that some are blank, and expects a map
+            save_image(noise_map, np.full(data.shape[:3], np.nan), series.affine, {"Model": "mppca", "Volumes": 0})
     elif settings.denoise:
         weighted = data[..., volumes[is_b0(series.bvals[volumes]).argmin()]]
         before = weighted.copy()

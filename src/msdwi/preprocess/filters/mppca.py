@@ -14,8 +14,8 @@ import numpy as np
 
 from msdwi.data.notes import track
 from msdwi.numerics.parallel import in_order
+from msdwi.preprocess.filters import MIN_COMPONENTS
 
-MIN_COMPONENTS = 10  # with fewer volumes or voxels, signal and noise cannot be told apart
 # Smaller patches keep more detail, until they have too few voxels to estimate the noise from. On simulated series of
 # 31 and 61 volumes, these gave an error of FA as low as a patch of 5³ at every voxel does.
 MIN_VOXELS = 64

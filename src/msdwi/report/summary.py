@@ -10,14 +10,11 @@ from msdwi.data.acquisition import ky_of
 from msdwi.data.frames import axis_directions, slice_plane
 from msdwi.data.scan import Description, Scan
 from msdwi.data.shells import describe_bvals
+from msdwi.errors import size_text
 from msdwi.settings.config import ConvertSettings
 
 FORMAT_NAMES = {"ismrmrd": "ISMRMRD", "twix": "Siemens twix", "array": "array with a sidecar", "nifti": "NIfTI series"}
 MAP_VOLUMES = 72  # the tensor maps, up to 45 harmonics and three peaks
-
-
-def _size(count: float) -> str:
-    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{math.ceil(count / 1e6)} MB"
 
 
 def _orientation(scan: Scan) -> str:
@@ -74,10 +71,12 @@ def _disk(scan: Scan, convert: ConvertSettings) -> str:
     voxels = math.prod(scan.shape)
     results = 4 * voxels * (2 * scan.volumes + MAP_VOLUMES)
     if scan.format == "nifti":
-        return f"up to {_size(results)}"
+        return f"up to {size_text(results)}"
     coil_maps = 8 * stored_coils(scan, convert) * scan.shape[0] * scan.sampling.shape[1] * scan.shape[2]
     work = kspace_bytes(scan, convert) + coil_maps + 4 * voxels * scan.volumes
-    return f"about {_size(work + results)} ({_size(work)} of working files, up to {_size(results)} of results)"
+    return (
+        f"about {size_text(work + results)} ({size_text(work)} of working files, up to {size_text(results)} of results)"
+    )
 
 
 def summary(description: Description, convert: ConvertSettings) -> str:
