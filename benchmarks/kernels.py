@@ -41,9 +41,8 @@ def _measurements(case: Case) -> dict[str, tuple[float, float]]:
     filters = Filters.of(6, 4, True)
     pixels = int(rows.sum())
     coils = len(case.maps)
-    used = batch.by_lane(np.ones((LANES, 4)))
-    seconds, (adjoint, _) = timed(partial(batch.adjoint, encoding, lines, used / np.float32(10)), 5)
-    problem = Problem(encoding, lines, 10, np.ones((LANES, 4), bool))
+    seconds, (adjoint, _) = timed(partial(batch.adjoint, encoding, lines, 0.1), 5)
+    problem = Problem(encoding, lines, 10)
     found = {"Aᴴy": (seconds, 4 * coils * (120 * 192 * (12 + 16) + np.count_nonzero(rows) * 120 * 48 + 4 * pixels))}
     seconds, found_moments = timed(partial(moments, adjoint[0], encoding.spans, 0, filters.lags), 5)
     found["moments"] = seconds, pixels * filters.pairs * (filters.lags + 1)

@@ -42,7 +42,7 @@ def matrix_of(encoding, shot):
 
 def problem_of(encoding, kspace, noise=1.0):
     lines = Lines.of_grid(kspace, ky_of(encoding.patterns))
-    return Problem(encoding, lines, noise, np.ones((len(kspace), encoding.shots), bool))
+    return Problem(encoding, lines, noise)
 
 
 def data_of(kspace, pattern):

@@ -4,18 +4,21 @@ They are those under which one image, seen through the maps, fits the data best.
 and it holds where the head folds over or several slices are excited together.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from msdwi.calibration.espirit import smooth_images
 from msdwi.calibration.phases import CUBIC, PLANE, PhaseModel, PhasePolynomials
 from msdwi.data.acquisition import ky_of
-from msdwi.numerics.fourier import centre, positions, to_image, to_kspace
+from msdwi.numerics.fourier import centre, inverse_dft, positions, to_image, to_kspace
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.solver.coarse import coarse_encoding
 
 SIZE = 32  # of the centre of k-space that is fitted, in samples a side
 MARGIN = 4  # rows of k-space beyond that at each end, into which the maps may spread the image
 RIDGE = 1e-3
+COIL_RIDGE = 0.03  # towards the image through the present maps, where the echoes say little
 TOLERANCE = 2e-3  # in the logarithm of the misfit
 ITERATIONS = 30
 
@@ -36,8 +39,8 @@ class Misfit:
 
         distance = abs(ky[self.on_grid] - rows // 2)
         self.window = np.clip((SIZE / 2 + MARGIN - distance) / (2 * MARGIN), 0, 1)[:, None]
-        waves = np.concatenate([self.coarse.waves(shot) for shot in range(encoding.shots)]).astype(complex)
-        energy = abs(self._image(waves[None])).T.reshape(encoding.bands, self.coarse.height, -1) ** 2
+        waves = np.concatenate(replace(self.coarse, polarity_rad=None).column_waves, 1).astype(complex)
+        energy = abs(self._image(waves)).T.reshape(encoding.bands, self.coarse.height, -1) ** 2
         grid = positions(self.coarse.height, rows), positions(self.coarse.shape[1])
         self.model = PhaseModel(self.coarse.patterns, waves, *grid, energy)
 
@@ -73,6 +76,18 @@ class Misfit:
         kspace = np.zeros((len(images), *shape), np.complex64)
         kspace[:, *map(centre, shape, images.shape[1:])] = to_kspace(images)
         return np.exp(1j * np.angle(smooth_images(kspace))).astype(np.complex64)
+
+    def coil_kspace(self, phases: PhasePolynomials, rows: int, nx: int) -> np.ndarray:
+        """The centre of k-space (coil, ky, kx) as it would be without the phases and the field, of a single band."""
+        matrices = self.model.matrices(phases)
+        images = self.maps * self._image(matrices)[..., None]
+        normal = matrices.conj().mT @ matrices + COIL_RIDGE * np.eye(matrices.shape[2])
+        images += np.linalg.solve(normal, matrices.conj().mT @ (self.hybrid - matrices @ images))
+        ky = np.arange(self.coarse.rows)
+        kspace = np.zeros((images.shape[2], rows, nx), np.complex64)
+        along_y = inverse_dft(self.coarse.y, ky, len(ky)).conj().T
+        kspace[:, centre(rows, len(ky)), self.columns] = to_kspace((along_y @ images).T, axes=(-1,))
+        return kspace
 
     def without_fold_phases(self, lines: np.ndarray, phases: PhasePolynomials) -> np.ndarray:
         """The `lines`, as if what folds over had the phases of the place that it folds onto."""

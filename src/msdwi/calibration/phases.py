@@ -82,7 +82,7 @@ class PhasePolynomials:
 class PhaseModel:
     """One image's echoes on a coarse grid.
 
-    waves    (echo, band × y): each echo's Fourier wave
+    waves    (echo, band × y): each echo's Fourier wave; or (x, echo, band × y)
     y, x     the grid's positions within one band
     energy   (band, y, x): roughly where the signal is
     """

@@ -58,34 +58,49 @@ def calibrate_kspace(
     caipi_shift: int | None = None,
     groups: Sequence[int] | None = None,
     threads: int = 1,
+    field_hz: np.ndarray | None = None,
 ) -> Calibration:
     """Calibrate some slice `groups` of a scan, or all.
 
     kspace          the converted scan
     b0_volumes      which of the input's volumes are unweighted; with none, the first serves
     caipi_shift     of a multiband scan, if the user states it
+    field_hz        a measured field (i, j, k), for a scan whose shots run both ways. All of such a scan is calibrated
 
     The maps are ESPIRiT's (Uecker et al., Magn Reson Med 2014;71:990), from the best unweighted image once the phases
     between its shots and polarities are removed, or from a reference scan. docs/real-heads.md has the method.
     """
     acquisition = kspace.scan.acquired
-    groups = range(len(acquisition.slice_groups)) if groups is None else groups
+    groups = range(len(acquisition.slice_groups)) if groups is None or acquisition.blip_reversed else groups
     search = _search_caipi(kspace, b0_volumes, caipi_shift) if acquisition.bands > 1 else CaipiSearch()
 
-    def calibrate_group(group: int) -> tuple[list[SliceCalibration], np.ndarray]:
+    calibration = Calibration({}, np.zeros(acquisition.slice_groups.size, SUMMARY), search)
+
+    def first_unweighted(group: int) -> Unweighted:
+        """As it was played; of a scan whose shots run both ways, the first that has both."""
         images = _unweighted(kspace, group, b0_volumes)
-        if acquisition.bands == 1 and not kspace.given_maps:
-            bands = [calibrate_slice(images, acquisition.rows, kspace.optional("calibration", group))]
+        image = max(images, key=lambda image: len({pattern.step > 0 for pattern in image.patterns}))
+        return replace(image, patterns=calibration.as_played(image.patterns, acquisition))
+
+    def calibrate_group(group: int) -> tuple[list[SliceCalibration], np.ndarray]:
+        reference = kspace.optional("calibration", group) if acquisition.bands == 1 else None
+        if acquisition.bands == 1 and not (kspace.given_maps or (acquisition.blip_reversed and reference is not None)):
+            bands = [calibrate_slice(_unweighted(kspace, group, b0_volumes), acquisition.rows, reference)]
         else:
-            blipped = replace(images[0], patterns=search.caipi.applied(images[0].patterns, acquisition.bands))
-            bands = with_image_phases(
-                _from_elsewhere(kspace, group, search.reference_shifts), blipped, acquisition.rows
-            )
+            bands = _from_elsewhere(kspace, group, search.reference_shifts or (0.0,))
+            if not acquisition.blip_reversed:
+                bands = with_image_phases(bands, first_unweighted(group), acquisition.rows)
         return bands, fingerprint(kspace, group)
 
-    calibration = Calibration({}, np.zeros(acquisition.slice_groups.size, SUMMARY), search)
-    found = track(in_processes(calibrate_group, groups, threads), "Coil maps", len(groups))
-    for group, (bands, samples) in zip(groups, found, strict=True):
+    found, fingerprints = zip(
+        *track(in_processes(calibrate_group, groups, threads), "Coil maps", len(groups)), strict=True
+    )
+    if acquisition.blip_reversed:
+        from msdwi.calibration.off_resonance import with_off_resonance
+
+        with_field, fit = with_off_resonance(kspace.scan, found, first_unweighted, field_hz, threads)
+        found, calibration = tuple(with_field), replace(calibration, field_fit=fit)
+    for group, bands, samples in zip(groups, found, fingerprints, strict=True):
         calibration.fingerprints[group] = samples
         for index, one in zip(acquisition.slice_groups[group].tolist(), bands, strict=True):
             height = one.sensitivities.maps.shape[1]

@@ -22,6 +22,7 @@ class Pattern:
     ky: tuple[int, ...]  # each echo's row on the k-space grid
     odd: tuple[bool, ...]  # whether it was read with the second readout polarity
     band_rad: tuple[tuple[float, ...], ...] = ()  # blipped CAIPI: at each echo, the phase of each band
+    times: tuple[float, ...] = ()  # each echo's, in echo spacings after the centre of k-space; see `timed`
 
     @classmethod
     def of(cls, ky: np.ndarray, odd: np.ndarray) -> Self:
@@ -35,6 +36,16 @@ class Pattern:
     def band_phases(self, bands: int) -> np.ndarray:
         """The factor exp(iφ) on each band's signal, as (band, echo)."""
         return np.exp(1j * np.transpose(self.band_rad)) if self.band_rad else np.ones((bands, len(self.ky)), complex)
+
+    @property
+    def step(self) -> float:
+        """The rows from one echo to the next; negative if the train runs down ky."""
+        return float(np.median(np.diff(self.ky))) if len(self.ky) > 1 else 1.0
+
+    def timed(self, rows: int) -> Self:
+        """With its `times`, on a grid of that many `rows`. A train that starts late only has another phase."""
+        crossing = np.median(np.arange(len(self.ky)) - (np.array(self.ky) - rows // 2) / self.step)
+        return replace(self, times=tuple((np.arange(len(self.ky)) - crossing).tolist()))
 
     def turned(self) -> Self:
         """Begun with the other polarity."""
@@ -120,6 +131,11 @@ class Acquisition:
         """The patterns that most images have; of two as common, the later."""
         return Counter(image.patterns for image in reversed(self.images)).most_common(1)[0][0]
 
+    @cached_property
+    def blip_reversed(self) -> bool:
+        """Whether the shots of an image run both ways along ky."""
+        return len({pattern.step > 0 for pattern in self.usual}) > 1
+
     @property
     def sampling(self) -> np.ndarray:
         """The usual patterns as a boolean mask (shot, ky)."""
@@ -128,13 +144,15 @@ class Acquisition:
     @property
     def acceleration(self) -> float:
         """How many rows of the grid there are for each acquired one, where the usual image has any."""
-        ky = np.sort(ky_of(self.usual))
+        ky = np.unique(ky_of(self.usual))
         return float(np.diff(ky).mean()) if len(ky) > 1 else 1.0
 
     @property
     def undersampling(self) -> int:
         """How many pixels fold onto one in a single shot."""
-        return round(len(self.usual) * self.acceleration) * self.bands
+        shared = self.blip_reversed or len(set(ky := ky_of(self.usual))) < len(ky)  # the shots may not interleave
+        folds = max(abs(pattern.step) for pattern in self.usual) if shared else len(self.usual) * self.acceleration
+        return round(folds) * self.bands
 
     @property
     def partial_fourier(self) -> float:

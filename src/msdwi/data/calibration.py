@@ -2,10 +2,10 @@
 
 The file is a NumPy archive:
 
-maps-K, polarity-K      slice K's `Sensitivities`; the second only if there is such a phase
+maps-K                  slice K's `Sensitivities`, with polarity-K and field-K if it has those
 fingerprint-G           slice group G's `fingerprint`; optional
 summary                 a `SUMMARY` record for each slice
-caipi                   JSON: the `CaipiSearch`
+caipi, field            JSON: the `CaipiSearch`, and any `FieldFit`
 """
 
 import json
@@ -18,13 +18,14 @@ from typing import Self
 
 import numpy as np
 
-from msdwi.data.acquisition import Caipi, Patterns
+from msdwi.data.acquisition import Acquisition, Caipi, Patterns
 from msdwi.data.kspace import KSpace
 from msdwi.data.notes import Notes, named_slices
 from msdwi.errors import InputError
 from msdwi.files import atomic, first_bytes
 
 FORMAT_VERSION = 1
+PARTS = ("maps", "polarity", "field")
 SUMMARY = np.dtype(
     [
         ("source", "U40"),  # this and the next four are as in `calibration.sources.SliceCalibration`
@@ -35,6 +36,7 @@ SUMMARY = np.dtype(
 )
 GHOST_LIMIT = 0.1  # this and the next are from `make benchmark PARTS=health`
 CAIPI_MISFIT_LIMIT = 0.2
+FIELD_MISMATCH_LIMIT = 0.3  # as for a reversed scan
 SAME_DATA = 0.01  # how far two fingerprints of the same data may differ, as on unlike processors
 
 
@@ -47,6 +49,7 @@ class Sensitivities:
 
     maps: np.ndarray  # complex64 (coil, y, x), with unit root sum of squares or zero
     polarity_rad: np.ndarray | None = None  # (y, x): the phase of odd echoes over even ones, of which each has half
+    off_resonance: np.ndarray | None = None  # (y, x), in cycles per echo spacing, for a scan whose shots run both ways
 
 
 def normalised(maps: np.ndarray) -> np.ndarray:
@@ -98,6 +101,15 @@ class CaipiSearch:
         return notes
 
 
+@dataclass(frozen=True)
+class FieldFit:
+    """How the field of a scan whose shots run both ways came about."""
+
+    method: str  # reversed or fieldmap
+    mismatch_before: float  # of the two directions' b=0 images
+    mismatch_after: float
+
+
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """All that a scan's unweighted images show of how it was encoded. `msdwi.calibrate` makes one.
@@ -110,6 +122,7 @@ class Calibration:
     summary: np.ndarray  # a `SUMMARY` record for every slice of the scan
     search: CaipiSearch = field(default_factory=CaipiSearch)
     fingerprints: dict[int, np.ndarray] = field(default_factory=dict)  # by slice group
+    field_fit: FieldFit | None = None
 
     def maps(self, slice: int = 0) -> np.ndarray:
         """A slice's coil maps: complex (virtual coil, y, x), with unit root sum of squares, or zero outside the head.
@@ -117,6 +130,10 @@ class Calibration:
         Where the head folds over, they are taller than the field of view, by as many rows at each end.
         """
         return self._of_slice(slice).maps
+
+    def off_resonance(self, slice: int = 0) -> np.ndarray | None:
+        """A slice's field (y, x), as tall as its maps, in cycles per echo spacing; None unless shots run both ways."""
+        return self._of_slice(slice).off_resonance
 
     @property
     def warnings(self) -> list[str]:
@@ -140,11 +157,18 @@ class Calibration:
                 "told from its ghosts. The head was taken to lie in the middle of the field of view: check that it "
                 "does."
             )
+        if self.field_fit and self.field_fit.mismatch_after > FIELD_MISMATCH_LIMIT:
+            notes.warn(
+                f"The b=0 shots that run up and down ky still differ by {self.field_fit.mismatch_after:.0%} under the "
+                "field, so it is probably wrong, and every image blurred. Check any field map's unit; else the head "
+                "moved during that b=0 image, or the coils cannot unfold one direction."
+            )
         return notes.joined(self.search.notes)
 
-    def as_played(self, patterns: Patterns, bands: int) -> Patterns:
+    def as_played(self, patterns: Patterns, acquisition: Acquisition) -> Patterns:
         """An image's `patterns`, with what the data show of them and the file does not."""
-        return self.search.caipi.applied(patterns, bands)
+        timed = tuple(pattern.timed(acquisition.rows) for pattern in patterns)
+        return self.search.caipi.applied(timed, acquisition.bands)
 
     def _of_slice(self, index: int) -> Sensitivities:
         if index not in self.sensitivities:
@@ -164,12 +188,16 @@ class Calibration:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write it as one file, such as calibration.npz, which appears whole or not at all."""
-        arrays = {f"maps-{index}": one.maps for index, one in self.sensitivities.items()}
-        arrays |= {
-            f"polarity-{n}": one.polarity_rad for n, one in self.sensitivities.items() if one.polarity_rad is not None
+        arrays = {
+            f"{name}-{index}": array
+            for index, one in self.sensitivities.items()
+            for name, array in zip(PARTS, vars(one).values(), strict=True)
+            if array is not None
         }
         arrays |= {f"fingerprint-{group}": samples for group, samples in self.fingerprints.items()}
         arrays |= {"summary": self.summary, "caipi": np.array(json.dumps(asdict(self.search)))}
+        if self.field_fit:
+            arrays["field"] = np.array(json.dumps(asdict(self.field_fit)))
         with atomic(Path(path)) as scratch, scratch.open("wb") as file:
             np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
 
@@ -195,8 +223,9 @@ class Calibration:
         search |= {"caipi": Caipi(**search["caipi"]), "reference_shifts": tuple(search["reference_shifts"])}
         search["stated"] |= len(search["reference_shifts"]) < 2  # a single band has no shift to find
         return cls(
-            {index: Sensitivities(archive[f"maps-{index}"], archive.get(f"polarity-{index}")) for index in wanted},
+            {index: Sensitivities(*(archive.get(f"{name}-{index}") for name in PARTS)) for index in wanted},
             summary,
             CaipiSearch(**search),
             {group: archive[f"fingerprint-{group}"] for group in every if f"fingerprint-{group}" in archive},
+            FieldFit(**json.loads(archive["field"].item())) if "field" in archive else None,
         )

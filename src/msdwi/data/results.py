@@ -1,5 +1,6 @@
 """The files that reconstruction leaves under work/: a `SliceResult` for each slice group, which assembly reads, and a
-`Preview` for the report. Their fields are the files' keys. `FAULT` is the record of a corrupted shot.
+`Preview` for the report. Their fields are the files' keys. `FAULT` is the record of a corrupted shot, and `POSE`
+of one that was registered.
 """
 
 from dataclasses import dataclass, field, fields
@@ -13,10 +14,11 @@ from msdwi.files import atomic
 
 FORMAT_VERSION = 2
 LOST_SIGNAL = "lost_signal"  # its size is the share of the image that the shot lost
-MOVED = "moved"  # the share of the shot that lay where the others have no signal
+MOVED = "moved"  # the share of the shot that no pose explains
 SPIKE = "spike"  # its height over the noise
 ACTIONS = {LOST_SIGNAL: "weighted", MOVED: "left_out", SPIKE: "mended"}
 FAULT = np.dtype([("image", "i4"), ("shot", "i4"), ("band", "i4"), ("fault", "U16"), ("size", "f4")])
+POSE = np.dtype([("image", "i4"), ("shot", "i4"), ("y_mm", "f4"), ("x_mm", "f4"), ("turn_rad", "f4")])
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,3 +59,5 @@ class SliceResult(Arrays):
     snr: np.ndarray = field(default_factory=lambda: np.full((1, 1), np.nan))  # (volume, band)
     mismatch: np.ndarray = field(default_factory=lambda: np.full((1, 1), np.nan))  # (volume, band)
     faults: np.ndarray = field(default_factory=lambda: np.zeros(0, FAULT))  # they count `Acquisition.images`
+    poses: np.ndarray = field(default_factory=lambda: np.zeros(0, POSE))  # likewise
+    ghost_rad: np.ndarray = field(default_factory=lambda: np.zeros(1))  # (volume,): the size of its own ghost

@@ -26,6 +26,18 @@ def voxel_offsets(nx: int) -> np.ndarray:
     return (np.arange(nx) + nx // 2) % nx - nx // 2
 
 
+def phasor(radians: np.ndarray) -> np.ndarray:
+    """exp(i radians) in single precision."""
+    radians = radians.astype(np.float32, copy=False)
+    return np.cos(radians) + np.complex64(1j) * np.sin(radians)
+
+
+def derivative(count: int) -> np.ndarray:
+    """The matrix that differentiates a band-limited signal of `count` samples."""
+    slopes = np.fft.irfft(2j * np.pi * np.fft.rfftfreq(count), count).astype(np.float32)
+    return slopes[np.subtract.outer(np.arange(count), np.arange(count))]
+
+
 def inverse_dft(positions: np.ndarray, frequencies: np.ndarray, size: int) -> np.ndarray:
     """Those rows and columns of the centred, orthonormal inverse DFT matrix. Indices may lie beyond 0 to `size`."""
     turns = np.multiply.outer(positions - size // 2, frequencies - size // 2) % size / size

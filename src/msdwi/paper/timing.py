@@ -89,7 +89,7 @@ class TimedSlice:
         """Of the first weighted images, with nothing computed yet."""
         images = [image for image in self.group.acquisition.images if image.volume > 0][:count]
         encoding = self.group.encoding(images[0])
-        return Problem(encoding, self.group.lines(images), self.group.noise, np.ones((count, encoding.shots), bool))
+        return Problem(encoding, self.group.lines(images), self.group.noise)
 
     def _in_view(self, image: np.ndarray) -> np.ndarray:
         return image[centre(len(image), self.truth.mask.shape[1])].T

@@ -364,6 +364,6 @@ def reconstruct(
         images.mismatch[:, band],
         tuple(sorted(corrupted)),
         tuple(notes.warnings),
-        np.any(health.doubtful(*measures), axis=0) | bool(of_maps.warnings),
+        np.any(health.doubtful(*measures), axis=0) | bool(of_maps.warnings) | (grid.coils < len(patterns)),
         calibration.search.caipi.shift,
     )

@@ -33,14 +33,15 @@ class SliceGroup:
         return self.kspace.lines(self.group, images)
 
     def encoding(self, image: Image) -> Encoding:
-        patterns = self.calibration.as_played(image.patterns, self.acquisition.bands)
+        patterns = self.calibration.as_played(image.patterns, self.acquisition)
         return Encoding.of(self.sensitivities, patterns, self.acquisition.rows)
 
     def reconstruct(
         self, images: Sequence[Image], settings: ReconstructSettings, filters: np.ndarray | None = None
     ) -> GroupImages:
         """Some `images` that share their patterns. Every average is an image, with its own shot phases."""
-        return reconstruct_images(self.encoding(images[0]), self.lines(images), settings, self.noise, filters)
+        voxel_mm = np.linalg.norm(self.kspace.scan.affine[:3, 1::-1], axis=0)
+        return reconstruct_images(self.encoding(images[0]), self.lines(images), settings, self.noise, filters, voxel_mm)
 
     def volumes(
         self,
@@ -58,7 +59,9 @@ class SliceGroup:
         converged = np.ones(len(volumes), bool)
         snr = np.zeros(magnitude.shape[:2])
         mismatch = np.full(magnitude.shape[:2], -1.0)
+        ghost_rad = np.zeros(len(volumes))
         faults = []
+        poses = []
         for patterns in dict.fromkeys(image.patterns for image in images):
             alike = [image for image in images if image.patterns == patterns]
             found = self.reconstruct(alike, settings)
@@ -69,14 +72,15 @@ class SliceGroup:
                 magnitude[place] += found.magnitude[number, :, self.output_rows] / np.float32(averages[image.volume])
                 residual[place] = max(residual[place], found.residual[number])
                 converged[place] &= found.converged[number]
+                ghost_rad[place] = max(ghost_rad[place], found.ghost_rad[number])
                 worse = found.mismatch[number] > mismatch[place]
                 snr[place, worse] = found.snr[number, worse]
                 mismatch[place, worse] = found.mismatch[number, worse]
-            found.faults["image"] = [numbers[alike[n].volume, alike[n].average] for n in found.faults["image"]]
-            faults.append(found.faults)
-        return SliceResult(
-            magnitude.reshape(len(volumes), -1, nx), residual, converged, snr, mismatch, np.hstack(faults)
-        )
+            for records, kept in ((found.faults, faults), (found.poses, poses)):
+                records["image"] = [numbers[alike[n].volume, alike[n].average] for n in records["image"]]
+                kept.append(records)
+        measures = residual, converged, snr, mismatch, np.hstack(faults), np.hstack(poses), ghost_rad
+        return SliceResult(magnitude.reshape(len(volumes), -1, nx), *measures)
 
     def preview(self, band: int, volume: int, settings: ReconstructSettings) -> Preview:
         """One image in more detail than the series keeps: before and after reconstruction, and its shots."""

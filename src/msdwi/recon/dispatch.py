@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msdwi.data.acquisition import shot_of
+from msdwi.data.acquisition import Pattern, ky_of, odd_of, shot_of
 from msdwi.data.kspace import Lines
 from msdwi.recon.baselines.lifted import lifted
 from msdwi.recon.baselines.llr import llr
@@ -12,6 +12,7 @@ from msdwi.recon.baselines.muse import muse, muse_tv
 from msdwi.recon.baselines.sense import sense
 from msdwi.recon.baselines.sr import sr
 from msdwi.recon.baselines.svs import svs
+from msdwi.recon.eddy import stretched
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.methods import METHODS
 from msdwi.recon.problem import Problem
@@ -34,26 +35,33 @@ class Solver:
         self.settings = settings
         self.given_filters = given
         self.sound = np.ones(lines.starts.shape, bool)  # (image, line): false for an echo that is left out
-        self.used = np.ones((len(lines), encoding.shots), bool)
-        self.shots = np.zeros((*self.used.shape, *encoding.shape), np.complex64)
+        self.stretch = np.zeros(len(lines))  # as in `WithoutEddies`
+        self.shots = np.zeros((len(lines), encoding.shots, *encoding.shape), np.complex64)
         self.shrinkage = np.zeros((len(lines), *encoding.shape), np.float32)
-        self.explained = np.zeros(self.used.shape)
-        self.misfit = np.zeros(self.used.shape)  # ‖A m − y‖²
+        self.explained = np.zeros(self.shots.shape[:2])
+        self.misfit = np.zeros(self.shots.shape[:2])  # ‖A m − y‖²
         self.converged = np.ones(len(lines), bool)
         self.filters: dict[int, np.ndarray] = {}
+        self._latest = 0.0, replace(encoding)  # one at a time, since each keeps its large matrices
 
-    def _problem(self, images: np.ndarray) -> Problem:
-        """Of images that have the same sound echoes."""
-        encoding = self.encoding
+    def encoding_of(self, image: int) -> Encoding:
+        """With its own eddy currents."""
+        if self._latest[0] != self.stretch[image]:
+            self._latest = self.stretch[image], stretched(self.encoding, self.stretch[image])
+        return self._latest[1]
+
+    def sound_part(self, images: np.ndarray) -> tuple[Encoding, Lines]:
+        """Of images that have the same stretch and sound echoes."""
+        encoding = self.encoding_of(images[0])
         sound = self.sound[images[0]]
         if not sound.all():
             shots = shot_of(encoding.patterns)
             patterns = tuple(pattern.only(sound[shots == shot]) for shot, pattern in enumerate(encoding.patterns))
             encoding = replace(encoding, patterns=patterns)
-        return Problem(encoding, self.lines[images].cropped(sound), self.unit, self.used[images])
+        return encoding, self.lines[images].cropped(sound)
 
     def _solve_together(self, images: np.ndarray) -> None:
-        problem = self._problem(images)
+        problem = Problem(*self.sound_part(images), self.unit)
         if self.given_filters is None:
             solution = SOLVERS[METHODS[self.settings.method].solver](problem, self.settings)
         else:
@@ -68,10 +76,24 @@ class Solver:
 
     def solve(self, images: np.ndarray) -> None:
         at_once = 16 * max(PIXELS_AT_ONCE // (16 * self.shots[0].size), 1)
-        for sound in np.unique(self.sound[images], axis=0):
-            alike = images[(self.sound[images] == sound).all(1)]
+        kinds = np.c_[self.stretch, self.sound][images]
+        for kind in np.unique(kinds, axis=0):
+            alike = images[(kinds == kind).all(1)]
             for start in range(0, len(alike), at_once):
                 self._solve_together(alike[start : start + at_once])
+
+    def merge_shots_that_agree(self) -> None:
+        """With too few coils to unfold a shot, shots that fit the data as one image are better taken as one."""
+        patterns = self.encoding.patterns
+        one_shot = Pattern.of(ky_of(patterns), odd_of(patterns))
+        merged = Solver(replace(self.encoding, patterns=(one_shot,)), self.lines, self.unit, self.settings, None)
+        merged.solve(np.arange(len(self.lines)))
+        agree = merged.misfit[:, 0] < 1.5 * self.encoding.samples.sum()
+        self.shots[agree] = merged.shots[agree]
+        self.shrinkage[agree] = merged.shrinkage[agree]
+        self.explained[agree] = merged.explained[agree] / len(patterns)
+        self.misfit[agree] = merged.misfit[agree] / len(patterns)
+        self.converged[agree] = merged.converged[agree]
 
     def by_band(self, images: np.ndarray) -> np.ndarray:
         """From (..., row, x) to (..., band, y, x)."""

@@ -5,15 +5,16 @@ each with its vector of coil sensitivities, and
 
     (AᴴA)[j, j'] = Σ_echo conj(e[j]) e[j'] × Σ_coil conj(map[j]) map[j']
 
-where e is the echo's Fourier wave, times the phase of the pixel's band and of the readout polarity. Rows beyond the
-field of view and slices that are excited together only add pixels to the list. All volumes share the matrices.
+where e is the echo's Fourier wave, times the phases of the pixel's band, of the readout polarity and of the pixel's
+off-resonance at the echo's time. Rows beyond the field of view and slices that are excited together only add pixels to
+the list. All volumes share the matrices.
 
 The slice group's image (row, x) has its bands one above the other, each `height` rows tall.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import accumulate, product
 from typing import Self
 
@@ -21,9 +22,10 @@ import numpy as np
 
 from msdwi.data.acquisition import Patterns
 from msdwi.data.calibration import Sensitivities, with_height
-from msdwi.numerics.fourier import inverse_dft
+from msdwi.numerics.fourier import inverse_dft, phasor
 
 COARSE_SIZE = 40  # samples a side, at most, of the solver's coarse grid, where AᴴA is kept between the many steps
+KEPT_BYTES = 300e6  # with off-resonance AᴴA takes long to make, and is kept up to this size
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +35,22 @@ class Encoding:
     rows: int  # of the k-space grid, and so of the field of view
     bands: int = 1
     polarity_rad: np.ndarray | None = None  # (row, x): the phase of odd echoes over even ones
+    off_resonance: np.ndarray | None = None  # (row, x), in cycles per echo spacing; the patterns then need `times`
 
     @classmethod
     def of(cls, slices: Sequence[Sensitivities], patterns: Patterns, rows: int) -> Self:
         """For slices that are excited together, from the lowest band up."""
         height = max(one.maps.shape[1] for one in slices)
         maps = np.concatenate([with_height(one.maps, height) for one in slices], axis=1)
-        if all(one.polarity_rad is None for one in slices):
-            return cls(maps, patterns, rows, len(slices))
-        phases = [np.zeros(one.maps.shape[1:]) if one.polarity_rad is None else one.polarity_rad for one in slices]
-        return cls(maps, patterns, rows, len(slices), np.concatenate([with_height(phase, height) for phase in phases]))
+
+        def stacked(parts: list[np.ndarray | None]) -> np.ndarray | None:
+            if all(part is None for part in parts):
+                return None
+            none = np.zeros((height, maps.shape[2]))
+            return np.concatenate([none if part is None else with_height(part, height) for part in parts])
+
+        polarity_rad = stacked([one.polarity_rad for one in slices])
+        return cls(maps, patterns, rows, len(slices), polarity_rad, stacked([one.off_resonance for one in slices]))
 
     @property
     def shots(self) -> int:
@@ -103,6 +111,20 @@ class Encoding:
         return np.concatenate([one_band * phase[:, None] for phase in pattern.band_phases(self.bands)], 1, dtype="c8")
 
     @cached_property
+    def column_waves(self) -> list[np.ndarray]:
+        """For each shot, e as (x, echo, row). Where that is the same in every column, there is only one."""
+        found = []
+        for shot, pattern in enumerate(self.patterns):
+            waves = self.waves(shot)[None]
+            if self.polarity_rad is not None:
+                waves = waves * np.transpose(self.polarity_factors, (2, 0, 1))[:, np.array(pattern.odd, int)]
+            if self.off_resonance is not None:
+                times = np.array(pattern.times, np.float32)[:, None]
+                waves = waves * phasor(-2 * np.pi * times * np.array(self.off_resonance.T, "f4", order="C")[:, None])
+            found.append(np.ascontiguousarray(waves))
+        return found
+
+    @cached_property
     def _point_spread(self) -> np.ndarray:
         """(echo class, shot, row, row)."""
         waves = [[self.waves(shot)[echoes] for echoes in self.echo_classes(shot)] for shot in range(self.shots)]
@@ -110,12 +132,22 @@ class Encoding:
 
     def normal_columns(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Each column's x, the rows of its pixels, and its matrices of AᴴA (shot, pixel, pixel)."""
-        return iter(self._stored_columns) if self.shape[1] <= COARSE_SIZE else self._columns()
+        is_kept = self.shape[1] <= COARSE_SIZE or (self.off_resonance is not None and self._column_bytes < KEPT_BYTES)
+        return iter(self._stored_columns) if is_kept else self._columns()
+
+    @property
+    def _column_bytes(self) -> int:
+        return 8 * self.shots * int((np.ptp(self.spans, axis=-1).sum(0) ** 2).sum())
 
     def _columns(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         for x in range(self.shape[1]):
             rows = np.concatenate([np.arange(start, stop) for start, stop in self.spans[:, x]])
             if not len(rows):
+                continue
+            if self.off_resonance is not None:
+                maps = self.maps_by_column[x, rows]
+                waves = (one[x][:, rows] for one in self.column_waves)
+                yield x, rows, np.array([wave.conj().T @ wave for wave in waves]) * (maps @ maps.conj().T)
                 continue
             spans = self.spans[:, x].tolist()
             ends = accumulate(stop - start for start, stop in spans)
@@ -144,22 +176,34 @@ class Encoding:
             out[:, rows, x] = (matrices @ np.ascontiguousarray(shots[:, rows, x, None]))[..., 0]
         return out
 
+    def to_hybrid(self, shot: int, image: np.ndarray) -> np.ndarray:
+        """A on one shot's image (row, x), but for the transform along x. Returns (x, echo, coil)."""
+        return np.asarray(self.column_waves[shot] @ (self.maps_by_column * image.T.conj()[..., None]).conj())
+
+    def from_hybrid(self, shot: int, hybrid: np.ndarray) -> np.ndarray:
+        """The adjoint of `to_hybrid`."""
+        coil_images = self.column_waves[shot].mT @ hybrid.conj()  # their conjugates
+        return np.asarray(np.vecdot(coil_images, self.maps_by_column).T)
+
     def forward(self, shot: int, image: np.ndarray) -> np.ndarray:
         """A on one shot's image (row, x). Returns its echoes (echo, coil, kx)."""
-        waves = self.waves(shot)
-        hybrid = np.empty((len(self.maps), len(waves), self.shape[1]), np.complex64)
-        for echoes, factor in zip(self.echo_classes(shot), self.polarity_factors, strict=True):
-            hybrid[:, echoes] = waves[echoes] @ (self.maps * (factor * image))
-        x = np.arange(self.shape[1])
-        return (hybrid @ inverse_dft(x, x, len(x)).conj()).swapaxes(0, 1)  # importing an FFT would cost a job more
+        return lines_of(self.to_hybrid(shot, image))
 
     def adjoint(self, shot: int, echoes: np.ndarray) -> np.ndarray:
         """Aᴴ on one shot's echoes (echo, coil, kx). Returns its image (row, x)."""
-        waves = self.waves(shot)
-        x = np.arange(self.shape[1])
-        hybrid = echoes.swapaxes(0, 1) @ inverse_dft(x, x, len(x))
-        image = np.zeros(self.shape, np.complex64)
-        for numbers, factor in zip(self.echo_classes(shot), self.polarity_factors, strict=True):
-            coil_images = waves[numbers].conj().T @ hybrid[:, numbers]
-            image += factor.conj() * (self.maps.conj() * coil_images).sum(0)
-        return image
+        return self.from_hybrid(shot, hybrid_of(echoes))
+
+
+@cache
+def _to_x(nx: int) -> np.ndarray:
+    return inverse_dft(np.arange(nx), np.arange(nx), nx)  # importing an FFT would cost a job more
+
+
+def hybrid_of(lines: np.ndarray) -> np.ndarray:
+    """From (line, coil, kx) to (x, line, coil)."""
+    return np.tensordot(_to_x(lines.shape[2]), lines, (1, 2))
+
+
+def lines_of(hybrid: np.ndarray) -> np.ndarray:
+    """The inverse of `hybrid_of`."""
+    return np.tensordot(hybrid, _to_x(len(hybrid)).conj(), (0, 0))

@@ -17,7 +17,6 @@ class Data:
 
     adjoint: np.ndarray  # Aᴴy
     energy: np.ndarray  # ‖y‖², (batch, shot, lane)
-    used: np.ndarray  # (batch, shot, lane): 1, or 0 for a shot whose rows are left out of A and y
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +26,13 @@ class Problem:
     encoding: Encoding
     lines: Lines
     noise: float  # the unit, in the units of `lines`
-    used: np.ndarray  # bool (image, shot)
 
     @cached_property
     def data(self) -> Data:
-        used = batch.by_lane(self.used)
-        adjoint, energy = batch.adjoint(self.encoding, self.lines, used / np.float32(self.noise))
+        adjoint, energy = batch.adjoint(self.encoding, self.lines, 1 / self.noise)
         if not np.isfinite(energy).all():
             raise InputError("kspace", "has values that are not finite")
-        return Data(adjoint, energy, used)
+        return Data(adjoint, energy)
 
     def unpack(self, images: np.ndarray) -> np.ndarray:
         """From the layout of `batch` to complex (image, shot, row, x)."""

@@ -1,4 +1,4 @@
-"""Reconstruct images that share an encoding: solve, repair what corrupted them, and combine their shots."""
+"""Reconstruct images that share an encoding: remove their eddy currents, solve, and combine their shots."""
 
 from dataclasses import dataclass
 
@@ -7,15 +7,16 @@ import numpy as np
 from msdwi.data.acquisition import MOST_SHOTS, ky_of
 from msdwi.data.calibration import with_height
 from msdwi.data.kspace import Lines
-from msdwi.data.results import FAULT, LOST_SIGNAL, MOVED
+from msdwi.data.results import FAULT, LOST_SIGNAL, MOVED, POSE, SPIKE
 from msdwi.errors import InputError
 from msdwi.numerics.fourier import centre
-from msdwi.recon.combine import combine
 from msdwi.recon.dispatch import Solver
+from msdwi.recon.eddy import remove_eddies
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.gains import MirroredRows, shrinkage_gain
+from msdwi.recon.health import mismatch_limit
 from msdwi.recon.methods import METHODS, require_method
-from msdwi.recon.repair import merge_shots_that_agree, repair_spikes
+from msdwi.recon.robust import compare_shots, drop_outlying_echoes, realign
 from msdwi.settings.config import ReconstructSettings
 
 LEAKAGE_STEP = 0.2  # each slice in turn is made this much brighter
@@ -32,6 +33,8 @@ class GroupImages:
     snr: np.ndarray  # (image, band), as in `ShotComparison`
     mismatch: np.ndarray  # (image, band), likewise
     faults: np.ndarray  # `FAULT` records
+    poses: np.ndarray  # `POSE` records
+    ghost_rad: np.ndarray  # (image,): the largest phase of its own ghost, in the middle half of the field of view
     filters: np.ndarray | None  # as in `Solution`
 
 
@@ -49,7 +52,12 @@ def _unit(lines: Lines, distance: np.ndarray, rows: int, noise: float) -> float:
 
 
 def reconstruct_images(
-    encoding: Encoding, lines: Lines, settings: ReconstructSettings, noise: float, filters: np.ndarray | None = None
+    encoding: Encoding,
+    lines: Lines,
+    settings: ReconstructSettings,
+    noise: float,
+    filters: np.ndarray | None = None,
+    voxel_mm: np.ndarray | float = 1.0,
 ) -> GroupImages:
     """The images of one slice group that share their sampling, by any method.
 
@@ -59,8 +67,9 @@ def reconstruct_images(
                 Magn Reson Med 2020;83:2253)
     noise       σ of one sample, with E|n|² = σ², in the units of `lines`
     filters     an earlier result's, in place of IRLS's own: see `mussels.with_filters`
+    voxel_mm    along y and x
 
-    Only an image with a spike or a shot that moved is solved more than once.
+    Only an image that has a spike, or whose shots disagree, is solved more than once.
     """
     if encoding.shots > MOST_SHOTS:
         raise InputError("sampling", f"has {encoding.shots} shots; the limit is {MOST_SHOTS}")
@@ -68,56 +77,62 @@ def reconstruct_images(
         raise InputError("filter_size", f"{settings.filter_size} is larger than the matrix, {encoding.rows, lines.nx}")
     require_method(settings.method, encoding.bands, "method")
     unit = _unit(lines, abs(ky_of(encoding.patterns) - encoding.rows // 2), encoding.rows, noise)
-    solver = Solver(encoding, lines, unit, settings, filters)
+    eddies = remove_eddies(encoding, lines)
+    solver = Solver(encoding, eddies.lines, unit, settings, filters)
+    solver.stretch = eddies.stretch
+    can_unfold = lines.coils >= encoding.shots or encoding.bands > 1 or encoding.off_resonance is not None
     faults = []
     if unit > 0:
         solver.solve(np.arange(len(lines)))
-        if lines.coils < encoding.shots and encoding.bands == 1 and filters is None:
-            merge_shots_that_agree(solver)
-        else:
-            faults = repair_spikes(solver)
+        if can_unfold:
+            heights = drop_outlying_echoes(solver)
+            places = map(tuple, np.argwhere(heights))
+            faults = [(*place, band, SPIKE, heights[place]) for place in places for band in range(encoding.bands)]
+        elif filters is None:
+            solver.merge_shots_that_agree()
 
     in_view = centre(encoding.height, encoding.rows)
+    fov_mm = np.multiply(voxel_mm, [encoding.rows, lines.nx])
     magnitude = np.zeros((len(lines), encoding.bands, encoding.rows, lines.nx), np.float32)
     snr = np.zeros(magnitude.shape[:2])
     mismatch = np.zeros(magnitude.shape[:2])
+    residual = np.sqrt(solver.misfit.sum(1) / encoding.samples.sum())
+    poses = []
     weighted = settings.weight_mirrored_rows and METHODS[settings.method].conjugate_symmetry
     mirrored = MirroredRows.of(encoding) if weighted else None
-
-    def finish(image: int, may_leave_out: bool) -> bool:
-        """Combine the image's shots. False if one of them moved, and is now marked as not used."""
-        used = np.flatnonzero(solver.used[image])
+    for image in np.argsort(solver.stretch, kind="stable").tolist():
         shots = solver.by_band(solver.shots[image])
-        sizes = abs(shots)[used]
-        bands = [combine(sizes[:, band]) for band in range(encoding.bands)]
-        displaced = np.max([one.displaced for one in bands], axis=0)
-        if may_leave_out and displaced.any():
-            shot = used[displaced.argmax()]
-            solver.used[image, shot] = False
-            faults.extend((image, shot, band, MOVED, displaced.max()) for band in range(encoding.bands))
-            return False
-        power = np.einsum("sbyx,sbyx->byx", sizes, sizes)
-        gain = shrinkage_gain(power, solver.by_band(solver.shrinkage[image]), solver.explained[image].sum()) * unit
+        compared = compare_shots(abs(shots))
+        found, snr[image], mismatch[image] = compared.magnitude, compared.snr, compared.mismatch
+        power = encoding.shots * found**2
+        gain = shrinkage_gain(power, solver.by_band(solver.shrinkage[image]), solver.explained[image].sum())
+        if compared.disagree and can_unfold:
+            own, echoes = solver.sound_part(np.array([image]))
+            one = realign(own, echoes.image(0) / np.float32(unit), shots, compared.snr, fov_mm)
+            mismatch[image] = mismatch[image].clip(one.mismatch)
+            if one.mismatch <= mismatch_limit(compared.snr.max()):
+                found, shots[:], gain = one.magnitude, one.shots, np.ones_like(gain)
+                mismatch[image], residual[image] = one.mismatch, np.sqrt(one.misfit)
+                poses += [(image, shot, *pose) for shot, pose in enumerate(one.poses) if one.poses.any()]
+                for fault, sizes in ((LOST_SIGNAL, one.lost), (MOVED, one.left_out[:, None] + 0 * one.lost)):
+                    faults += [(image, shot, band, fault, sizes[shot, band]) for shot, band in np.argwhere(sizes)]
         if mirrored:
-            gain *= [mirrored.gain(one.magnitude) for one in bands]
-        shots *= gain
-        shots[~solver.used[image]] = 0
-        for band, one in enumerate(bands):
-            magnitude[image, band] = (one.magnitude * gain[band])[in_view]
-            snr[image, band] = one.snr
-            mismatch[image, band] = one.mismatch
-            faults.extend((image, used[n], band, LOST_SIGNAL, one.lost[n]) for n in np.flatnonzero(one.lost))
-        return True
+            gain *= [mirrored.gain(band) for band in found]
+        shots *= gain * np.float32(unit)
+        magnitude[image] = (found * gain)[:, in_view] * np.float32(unit)
 
-    moved = [image for image in range(len(lines)) if not finish(image, may_leave_out=True)]
-    solver.solve(np.array(moved, int))
-    for image in moved:
-        finish(image, may_leave_out=False)
-
-    residual = np.sqrt(solver.misfit.sum(1) / (solver.used @ encoding.samples))
-    found = np.array([solver.filters[image] for image in range(len(lines))]) if solver.filters else None
-    shots = solver.by_band(solver.shots)[..., in_view, :]
-    return GroupImages(magnitude, shots, residual, solver.converged, snr, mismatch, np.array(faults, FAULT), found)
+    return GroupImages(
+        magnitude,
+        solver.by_band(solver.shots)[..., in_view, :],
+        residual,
+        solver.converged,
+        snr,
+        mismatch,
+        np.array(faults, FAULT),
+        np.array(poses, POSE),
+        abs(eddies.ghost_rad) @ [1, 1 / 4],
+        np.array([solver.filters[image] for image in range(len(lines))]) if solver.filters else None,
+    )
 
 
 def leakage(

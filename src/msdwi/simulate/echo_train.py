@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from msdwi.numerics.fourier import phasor
 from msdwi.simulate.coils import positions
 
 # Gaussian lobes in template coordinates: centre (mm), widths (mm) and height. They sketch a shimmed head.
@@ -13,12 +14,6 @@ FIELD_LOBES = [
     ((54, -14, -24), (22, 26, 28), -0.5),
     ((-10, -85, 20), (55, 40, 50), -0.25),  # what the shim leaves at the back
 ]
-
-
-def phasor(radians: np.ndarray) -> np.ndarray:
-    """exp(i radians) in single precision."""
-    radians = radians.astype(np.float32, copy=False)
-    return np.cos(radians) + np.complex64(1j) * np.sin(radians)
 
 
 def field_shape(points_mm: np.ndarray) -> np.ndarray:

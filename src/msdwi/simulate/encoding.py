@@ -6,8 +6,9 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import fft
 
+from msdwi.numerics.fourier import phasor
 from msdwi.simulate.coils import NODES, coupling, positions, spline_matrix
-from msdwi.simulate.echo_train import dephased, phasor
+from msdwi.simulate.echo_train import dephased
 from msdwi.simulate.images import complex_noise
 from msdwi.simulate.motion import HEAD_CENTRE_MM
 from msdwi.simulate.protocol import OVERSAMPLING, SimulatedProtocol

@@ -20,7 +20,7 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
 def conjugate_gradients(
     operator: Operator,
     target: np.ndarray,
-    start: np.ndarray,
+    start: np.ndarray | None,
     iterations: int,
     precondition: Operator = lambda residual: residual,
     tolerance: float | None = None,
@@ -31,8 +31,8 @@ def conjugate_gradients(
     neither that rule nor the real inner product.
     """
     tolerance = 1e-12 * inner(target, target) if tolerance is None else tolerance
-    x = start
-    residual = target - operator(start)
+    x = np.zeros_like(target) if start is None else start
+    residual = target if start is None else target - operator(start)
     direction = precondition(residual)
     remaining = inner(residual, direction)
     decrease = 0.0
@@ -64,10 +64,7 @@ def each_image(problem: Problem, solve: Callable[[int, Operator, np.ndarray], tu
     for number, adjoint in track(enumerate(shots), "reconstructing", len(shots)):
         if not adjoint.any():
             continue
-
-        def normal(images: np.ndarray, used: np.ndarray = problem.used[number]) -> np.ndarray:
-            return problem.encoding.normal(images) * used[:, None, None]
-
+        normal = problem.encoding.normal
         images, converged[number] = solve(number, normal, adjoint)
         pull = (images.conj() * (adjoint - normal(images))).real
         explained[number] = ((images.conj() * adjoint).real + pull).sum((1, 2), dtype=float)

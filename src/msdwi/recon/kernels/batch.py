@@ -4,6 +4,8 @@ Shot images are float32 (batch, x, shot, row, 2, lane): image = batch × LANES +
 the real and imaginary parts. One column of one batch is contiguous, and fits in the processor's cache.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from msdwi.data.kspace import Lines
@@ -77,16 +79,16 @@ def _unfold(
 ) -> None:
     """OUT[:, shot] += phase × Σ_coil maps × the coil's folded image, in the band that begins at `first_row`.
 
-    The folded image is `transform` times HYBRID, and repeats every len(transform) rows.
+    The folded image is `transform` (x, row, echo) times HYBRID. It repeats after those rows, and one x serves for all.
     """
     coils = hybrid.shape[1]
-    period = len(transform)
+    period = transform.shape[1]
     folded = local((coils, period + 1, 2))  # one row spare, lest coils share cache sets
     for x in range(len(spans)):
         if spans[x, 0] == spans[x, 1]:
             continue
         for coil in range(coils):
-            complex_product(transform, hybrid[x, coil], folded[coil])
+            complex_product(transform[x % len(transform)], hybrid[x, coil], folded[coil])
         for y in range(spans[x, 0], spans[x, 1]):
             real = imag = splat(0)
             row = (y - first_row) % period
@@ -100,8 +102,27 @@ def _unfold(
             store(out, (x, shot, y, 1), imag)
 
 
-def adjoint(encoding: Encoding, lines: Lines, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Aᴴy in the solver's layout, and ‖y‖² (batch, shot, lane), for y = `scale` (batch, shot, lane) × lines."""
+def _unfoldings(encoding: Encoding, shot: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each class of a shot's echoes: their numbers, and `_unfold`'s transform for each band, and its phase."""
+    pattern = encoding.patterns[shot]
+    if encoding.off_resonance is not None and pattern.ky:  # nothing repeats
+        waves = encoding.column_waves[shot].reshape(encoding.shape[1], len(pattern.ky), encoding.bands, -1)
+        yield np.arange(len(pattern.ky)), np.conj(waves.transpose(2, 0, 3, 1), order="C"), np.ones(encoding.shape, "c8")
+        return
+    for echoes, polarity in zip(encoding.echo_classes(shot), encoding.polarity_factors, strict=True):
+        if len(echoes):
+            ky = np.array(pattern.ky)[echoes]
+            period = encoding.rows // np.gcd.reduce([encoding.rows, *np.diff(ky)])
+            comb = inverse_dft(encoding.y[:period], ky - ky[0] + encoding.rows // 2, encoding.rows)
+            transforms = comb * pattern.band_phases(encoding.bands)[:, None, None, echoes].conj()
+            ramp = inverse_dft(encoding.y, ky[0], encoding.rows) * np.float32(np.sqrt(encoding.rows))
+            phase = np.tile(ramp, encoding.bands)[:, None] * polarity.conj()
+            yield echoes, np.ascontiguousarray(transforms, np.complex64), phase
+
+
+def adjoint(encoding: Encoding, lines: Lines, factor: float) -> tuple[np.ndarray, np.ndarray]:
+    """Aᴴy in the solver's layout, and ‖y‖² (batch, shot, lane), for y = `factor` × lines."""
+    scale = by_lane(np.full((len(lines), encoding.shots), factor))
     all_rows, nx = encoding.shape
     out = lanes.zeros(len(scale), nx, encoding.shots, all_rows, 2)
     energy = lanes.zeros(len(scale), encoding.shots)
@@ -111,23 +132,15 @@ def adjoint(encoding: Encoding, lines: Lines, scale: np.ndarray) -> tuple[np.nda
     space = lanes.zeros(int(encoding.samples.max()), 2)
     first_line = 0
     for shot, pattern in enumerate(encoding.patterns):
-        for echoes, polarity in zip(encoding.echo_classes(shot), encoding.polarity_factors, strict=True):
-            if not len(echoes):
-                continue
-            ky = np.array(pattern.ky)[echoes]
-            period = encoding.rows // np.gcd.reduce([encoding.rows, *np.diff(ky)])
-            comb = inverse_dft(encoding.y[:period], ky - ky[0] + encoding.rows // 2, encoding.rows)
-            transforms = comb * pattern.band_phases(encoding.bands)[:, None, echoes].conj().astype(np.complex64)
-            ramp = inverse_dft(encoding.y, ky[0], encoding.rows) * np.float32(np.sqrt(encoding.rows))
-            phase = np.tile(ramp, encoding.bands)[:, None] * polarity.conj()
-            hybrid = space[: nx * lines.coils * len(ky)].reshape(nx, -1, len(ky), 2, LANES)
+        for echoes, transforms, phase in _unfoldings(encoding, shot):
+            hybrid = space[: nx * lines.coils * len(echoes)].reshape(nx, -1, len(echoes), 2, LANES)
             for batch in range(len(scale)):
                 starts = np.ascontiguousarray(lines.starts[batch * LANES : (batch + 1) * LANES, first_line + echoes])
                 own = batch, slice(shot, shot + 1)
                 _readouts_to_x(samples, starts, lines.coil_stride, scale[own], to_x, hybrid, energy[own])
                 for band, transform in enumerate(transforms):
                     columns = encoding.maps_by_column, encoding.spans[band], band * encoding.height
-                    _unfold(hybrid, np.ascontiguousarray(transform), phase, *columns, out[batch], shot)
+                    _unfold(hybrid, transform, phase, *columns, out[batch], shot)
         first_line += len(pattern.ky)
     return out, energy
 

@@ -55,25 +55,16 @@ def _combine(out: np.ndarray, a: np.ndarray, factor: Lanes, b: np.ndarray) -> No
 
 
 @kernel
-def _apply(
-    normal: np.ndarray, used: np.ndarray, penalty: np.ndarray, pairs: np.ndarray, x: np.ndarray, out: np.ndarray
-) -> None:
-    """OUT = (USED × AᴴA + Q) X."""
+def _apply(normal: np.ndarray, penalty: np.ndarray, pairs: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """OUT = (AᴴA + Q) X."""
     for shot in range(len(normal)):
         complex_product(normal[shot], x[shot], out[shot])
-        weight = load(used, (shot,))
-        if any_above(1 - weight, 0):
-            for y in range(x.shape[1]):
-                for part in range(2):
-                    store(out, (shot, y, part), weight * load(out, (shot, y, part)))
     _add_pixelwise(penalty, pairs, x, out)
 
 
 @kernel
-def _invert_blocks(
-    normal: np.ndarray, used: np.ndarray, penalty: np.ndarray, pairs: np.ndarray, out: np.ndarray
-) -> None:
-    """OUT (y, pair): the inverse of each pixel's diagonal block of USED × AᴴA + Q."""
+def _invert_blocks(normal: np.ndarray, penalty: np.ndarray, pairs: np.ndarray, out: np.ndarray) -> None:
+    """OUT (y, pair): the inverse of each pixel's diagonal block of AᴴA + Q."""
     channels = len(pairs)
     block = local((channels, channels))
     scratch = local((channels, channels))
@@ -82,7 +73,7 @@ def _invert_blocks(
         for i in range(channels):
             for j in range(i):
                 store(block, (i, j), load(penalty, (y, pairs[i, j])))
-            data_term = load(used, (i >> 1,)) * normal[i >> 1, y, y].real
+            data_term = splat(normal[i >> 1, y, y].real)
             store(block, (i, i), load(penalty, (y, pairs[i, i])) + data_term + load(least, (0,)))
         invert(block, scratch, least)
         for i in range(channels):
@@ -93,7 +84,6 @@ def _invert_blocks(
 @kernel
 def _solve_column(
     normal: np.ndarray,
-    used: np.ndarray,
     penalty: np.ndarray,
     pairs: np.ndarray,
     rows: np.ndarray,
@@ -118,7 +108,7 @@ def _solve_column(
     direction = vectors[3]
     applied = vectors[4]
     preconditioner = space[10 * shots * count : (10 * shots + penalty.shape[1]) * count].reshape(count, -1, LANES)
-    _invert_blocks(normal, used, penalty, pairs, preconditioner)
+    _invert_blocks(normal, penalty, pairs, preconditioner)
     for s in range(shots):
         for y in range(count):
             for part in range(2):
@@ -126,7 +116,7 @@ def _solve_column(
                 store(target, (s, y, part), load(adjoint, (s, rows[y], part)))
                 store(direction, (s, y, part), 0)
 
-    _apply(normal, used, penalty, pairs, x, applied)
+    _apply(normal, penalty, pairs, x, applied)
     _combine(residual, target, splat(-1), applied)
     limit = load(tolerance, (0,)) * count
     previous = splat(1)
@@ -138,7 +128,7 @@ def _solve_column(
         if iteration == iterations or not any_above(error, limit):
             break
         _combine(direction, applied, where_above(error, limit, error / previous, 0), direction)
-        _apply(normal, used, penalty, pairs, direction, applied)
+        _apply(normal, penalty, pairs, direction, applied)
         curvature = _dot(direction, applied)
         step = where_above(error, limit, where_above(curvature, 0, error / curvature, 0), 0)  # finished lanes rest
         _combine(x, x, step, direction)
@@ -212,7 +202,7 @@ class LeastSquares:
         for x, rows, normal in encoding.normal_columns():
             for batch, coefficients in by_column.items():
                 _penalty_of_column(basis, coefficients[x], spans[x], penalty)
-                system = normal, data.used[batch], penalty, pairs, rows, data.adjoint[batch, x]
+                system = normal, penalty, pairs, rows, data.adjoint[batch, x]
                 outputs = self.shots[batch, x], self.shrinkage[batch, x]
                 _solve_column(*system, *outputs, tolerance[batch, None], iterations, space, totals[batch])
         pixels = max(int(np.ptp(spans, axis=-1).sum()), 1)

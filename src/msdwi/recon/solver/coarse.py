@@ -4,6 +4,7 @@ import numpy as np
 
 from msdwi.data.acquisition import ky_of
 from msdwi.data.calibration import normalised
+from msdwi.data.kspace import Lines
 from msdwi.numerics import lanes
 from msdwi.numerics.fourier import centre, local_mean, positions
 from msdwi.recon.encoding import Encoding
@@ -20,9 +21,17 @@ def coarse_encoding(fine: Encoding, rows: int, columns: int) -> Encoding:
     )
     across = local_mean(positions(columns), positions(fine.shape[1])).T
     maps = normalised(down @ (fine.maps @ across))
-    polarity_rad = None if fine.polarity_rad is None else down @ fine.polarity_rad @ across
+    phases = (None if one is None else down @ one @ across for one in (fine.polarity_rad, fine.off_resonance))
     kept = centre(fine.rows, rows)
-    return Encoding(maps, tuple(pattern.cropped(kept) for pattern in fine.patterns), rows, fine.bands, polarity_rad)
+    return Encoding(maps, tuple(pattern.cropped(kept) for pattern in fine.patterns), rows, fine.bands, *phases)
+
+
+def central(encoding: Encoding, lines: Lines, rows: int, columns: int) -> tuple[Encoding, Lines]:
+    """The encoding and the lines of at most that many central rows and columns of k-space."""
+    rows = min(rows, encoding.rows)
+    columns = min(columns, lines.nx)
+    ky = ky_of(encoding.patterns) - centre(encoding.rows, rows).start
+    return coarse_encoding(encoding, rows, columns), lines.cropped((ky >= 0) & (ky < rows), centre(lines.nx, columns))
 
 
 def coarsen(problem: Problem, size: int, conjugate_symmetry: bool) -> Problem:
@@ -32,19 +41,15 @@ def coarsen(problem: Problem, size: int, conjugate_symmetry: bool) -> Problem:
     fill them with amplified noise, so the grid stops where they begin.
     """
     fine = problem.encoding
-    nx = fine.shape[1]
     ky = ky_of(fine.patterns)
-    columns = min(nx, size)
-    rows = min(fine.rows, size)
+    rows = size
     if not conjugate_symmetry:
         reach = min(fine.rows // 2 - ky.min(), ky.max() + 1 - fine.rows // 2)
         rows = min(rows, 2 * max(int(reach), LEAST_REACH))
-    kept = centre(fine.rows, rows)
-    lines = problem.lines.cropped((ky >= kept.start) & (ky < kept.stop), centre(nx, columns))
-    return Problem(coarse_encoding(fine, rows, columns), lines, problem.noise, problem.used)
+    return Problem(*central(fine, problem.lines, rows, size), problem.noise)
 
 
-def _interpolation(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+def interpolation(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
     """(fine, coarse): zero-filling in k-space, with an unpaired edge frequency split so that the matrix is real.
 
     It takes `positions`, and keeps the scale of an orthonormal FFT over the field of view.
@@ -60,8 +65,8 @@ def refine(images: np.ndarray, coarse: Encoding, fine: Encoding) -> np.ndarray:
     """Images of the `coarse` encoding, in the solver's layout, on the `fine` one's grid."""
     batches, columns, shots = images.shape[:3]
     all_rows, nx = fine.shape
-    down = _interpolation(positions(fine.height, fine.rows), positions(coarse.height, coarse.rows))
-    across = _interpolation(positions(nx), positions(columns))
+    down = interpolation(positions(fine.height, fine.rows), positions(coarse.height, coarse.rows))
+    across = interpolation(positions(nx), positions(columns))
     tall = down @ images.reshape(batches, columns, shots * fine.bands, coarse.height, -1)
     out = lanes.empty(batches, nx, shots, all_rows, 2)
     np.matmul(across, tall.reshape(batches, columns, -1), out=out.reshape(batches, nx, -1))

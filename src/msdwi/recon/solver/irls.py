@@ -88,7 +88,7 @@ def solve_shots(problem: Problem, weight: float, iterations: int) -> LeastSquare
     """
     encoding = problem.encoding
     data = problem.data
-    signal_energy = (data.energy - data.used * encoding.samples[:, None]).sum(1)
+    signal_energy = (data.energy - encoding.samples[:, None]).sum(1)
     signal = np.maximum(signal_energy, 0) / max(encoding.support.sum(), 1)
     ridge = np.maximum(weight / np.maximum(signal, 1), LEAST_RIDGE)
     penalty = lanes.zeros(len(ridge), 1, encoding.bands, 1, encoding.shots * (2 * encoding.shots + 1))
