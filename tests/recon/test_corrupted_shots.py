@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage
-from support.shots import Head, X, Y
+from support.shots import Head, X, Y, anatomy
 
 import msdwi
 from msdwi.recon import dispatch
@@ -41,12 +41,10 @@ def test_a_clean_scan_is_solved_once_and_gets_no_warning(changes, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_rate_of_false_alarms_on_still_heads_in_weak_signal():
-    """A shot that is unfolded too dark passes for a corrupted one. Of these 48 weighted images, 14 list one."""
-    results = [reconstruct(Head(snr=10, seed=seed)) for seed in range(16)]
-    alarms = [(seed, volume, fault) for seed, one in enumerate(results) for volume, _, fault in one.spoilt_shots]
-    assert len({(seed, volume) for seed, volume, _ in alarms}) <= 18
-    assert sum(fault == "moved" for *_, fault in alarms) <= 6  # 5 lose a good shot so
+@pytest.mark.parametrize(("snr", "coils"), [(5, 16), (10, 12)])
+def test_a_still_head_loses_no_shot_in_weak_signal(snr, coils):
+    results = [reconstruct(Head(snr=snr, coils=coils, seed=seed)) for seed in range(8)]
+    assert [one.spoilt_shots for one in results] == [()] * 8
     assert not any(one.warnings or one.doubtful.any() for one in results)
 
 
@@ -69,21 +67,71 @@ def test_other_methods_weight_their_shots_too():
     assert result.magnitude[2].sum() == pytest.approx(result.magnitude[1].sum(), rel=0.03)
 
 
-def test_a_shot_that_moved_is_left_out(clean):
+def moved(images, poses):
+    """Each shot's magnitude at its pose (y, x, degrees), by SciPy's splines."""
+    sizes = [
+        ndimage.shift(ndimage.rotate(abs(one), turn, reshape=False, order=5), shift, order=5)
+        for one, (*shift, turn) in zip(images, poses, strict=True)
+    ]
+    return np.array(sizes) * np.exp(1j * np.angle(images))
+
+
+@pytest.mark.parametrize("shots", [2, 3, 4, 6])
+def test_a_restless_head_is_reconstructed_at_its_mean_pose_from_every_shot(shots):
+    head = Head(shots=shots, coils=16, volumes=2)
+    still = head.error(reconstruct(head).magnitude[1])
+    poses = np.random.default_rng(shots).normal(0, [0.7, 0.7, 1.5], (shots, 3))
+    head.images[1] = moved(head.images[1], poses - poses.mean(0))
+    result = reconstruct(head)
+    assert (result.spoilt_shots, result.doubtful[1]) == ((), False)
+    assert head.error(result.magnitude[1]) < 1.15 * still
+
+
+def test_one_twitch_does_not_move_the_image(clean):
     head = Head()
-    head.images[2, 3] = ndimage.shift(head.images[2, 3], (1.2, -0.8))
+    head.images[2] = moved(head.images[2], np.outer([0, 0, 0, 1], [1.2, -0.8, 2]))
+    result = reconstruct(head)
+    assert result.spoilt_shots == ()
+    assert head.error(result.magnitude[2]) < 1.15 * head.error(clean)
+
+
+def through_the_slice(head, shot):
+    head.images[2, shot] *= anatomy(7) / (head.image + 1e-9)
+
+
+def test_a_shot_that_no_pose_explains_is_left_out(clean):
+    head = Head()
+    through_the_slice(head, 3)
     result = reconstruct(head)
     assert result.spoilt_shots == ((2, 3, "moved"),)
     assert not result.shots[2, 3].any()
     assert head.error(result.magnitude[2]) < 1.4 * head.error(clean)
 
 
-def test_of_two_shots_the_one_that_moved_cannot_be_told_so_there_is_a_warning():
+def test_of_two_shots_that_one_cannot_be_told_so_there_is_a_warning():
     head = Head(shots=2)
-    head.images[2, 1] = ndimage.shift(head.images[2, 1], (1.5, -1))
+    through_the_slice(head, 1)
     result = reconstruct(head)
     assert result.doubtful.tolist() == [False, False, True, False]
     assert "the head moved between shots" in result.warnings[0]
+
+
+@pytest.mark.parametrize("changes", [{"shots": 1}, {"shots": 2}, {}, {"snr": 8}], ids=str)
+def test_a_ghost_that_only_one_image_has_is_removed(changes):
+    head = Head(**changes)
+    kspace = head.kspace()
+    without = head.error(reconstruct(head).magnitude[2])
+    kspace[2] = Head(**changes, polarity_rad=0.4 - 2 * X).kspace()[2]
+    assert head.error(reconstruct(head, kspace).magnitude[2]) < 1.1 * without
+
+
+def test_a_spike_in_the_centre_of_the_unweighted_image_does_not_reach_the_maps(clean):
+    head = Head()
+    kspace = head.kspace()
+    kspace[0, :, 35, 38] += 0.5 * abs(kspace[0]).mean(0).max() * np.exp(2j * np.arange(head.coils) ** 2)
+    result = reconstruct(head, kspace)
+    assert [fault for *_, fault in result.spoilt_shots] == ["spike"]
+    assert head.error(result.magnitude[2]) < 1.05 * head.error(clean)
 
 
 @pytest.mark.parametrize("height", [100, 10000])
@@ -139,3 +187,7 @@ def test_one_coils_unweighted_shots_are_merged():
     kspace = head.kspace()
     merged = abs(np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(kspace[0, 0]), norm="ortho")))
     assert head.error(reconstruct(head).magnitude[0] / 3) < 1.05 * head.error(merged / 3)
+
+
+def test_one_coils_weighted_shots_are_doubtful():
+    assert reconstruct(Head(coils=1)).doubtful[1:].all()

@@ -20,6 +20,7 @@ shapes = pytest.mark.parametrize("shape", SHAPES, ids=str)
 
 
 KINDS = [{}, {"folded": 2}, {"polarity": True}, {"bands": 2}, {"bands": 3, "folded": 1, "polarity": True}]
+KINDS += [{"field": True}, KINDS[-1] | {"field": True}]
 
 
 def circular_lifting(shots, size, symmetric):
@@ -65,12 +66,11 @@ def test_the_operator_for_scipy_and_its_adjoint_equal_the_explicit_matrix(regula
 @shapes
 @pytest.mark.parametrize("symmetric", [True, False])
 @pytest.mark.parametrize(
-    ("size", "p", "kind", "used"),
-    [(2, 0, {}, 1), (3, 0, {}, 0), (4, 1, {}, 1), (3, 0.5, {}, 1), (2, 0, {"bands": 2, "folded": 1, "polarity": 1}, 1)],
+    ("size", "p", "kind"),
+    [(2, 0, {}), (3, 0, {"field": 1}), (4, 1, {}), (3, 0.5, {}), (2, 0, {"bands": 2, "folded": 1, "polarity": 1})],
     ids=str,
 )
-def test_one_irls_step_equals_the_explicit_lifted_solution(shape, symmetric, size, p, kind, used):
-    """`used` is whether the second shot's data count."""
+def test_one_irls_step_equals_the_explicit_lifted_solution(shape, symmetric, size, p, kind):
     rng = np.random.default_rng(1)
     encoding = encoding_of(shape, True, rng, **kind)
     inside = np.zeros((2, *encoding.shape), bool)
@@ -79,7 +79,6 @@ def test_one_irls_step_equals_the_explicit_lifted_solution(shape, symmetric, siz
     shots, kspace = random_complex(rng, LANES, *inside.shape) * inside, random_complex(rng, LANES, 3, *shape)
     filters, lane = Filters.of(size, 2, symmetric), LANES - 2
     problem = problem_of(encoding, kspace)
-    problem.used[lane, 1] = used
     fit = LeastSquares(problem, packed(shots))
 
     def lifted(m):
@@ -95,7 +94,7 @@ def test_one_irls_step_equals_the_explicit_lifted_solution(shape, symmetric, siz
 
     # The same least squares, over the real and imaginary part of every unknown.
     roots = [np.linalg.cholesky(explicit_weights(matrix, 0.2, p)) * np.sqrt(0.05) for matrix in lifted(shots[lane])]
-    matrices = [matrix_of(encoding, 0), used * matrix_of(encoding, 1)]
+    matrices = [matrix_of(encoding, 0), matrix_of(encoding, 1)]
     units = np.eye(inside.size)[inside.ravel()].reshape(-1, *inside.shape)
     units = np.concatenate([units, 1j * units])
 
@@ -106,7 +105,7 @@ def test_one_irls_step_equals_the_explicit_lifted_solution(shape, symmetric, siz
         return np.concatenate([(matrix @ root).ravel() for matrix, root in zip(lifted(m), roots, strict=True)])
 
     system = np.array([np.r_[measured(m), prior(m)] for m in units]).T
-    data = np.r_[data_of(kspace[lane], encoding.patterns[0]), used * data_of(kspace[lane], encoding.patterns[1])]
+    data = np.r_[data_of(kspace[lane], encoding.patterns[0]), data_of(kspace[lane], encoding.patterns[1])]
     solution = np.linalg.solve((system.conj().T @ system).real, (system[: len(data)].conj().T @ data).real)
     expected = np.tensordot(solution, units, 1)
     close(unpacked(fit.shots)[lane], expected, 3e-4)

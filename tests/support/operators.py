@@ -1,5 +1,7 @@
 """Tiny encodings, their explicit matrices, and the solver's layout."""
 
+from dataclasses import replace
+
 import numpy as np
 from support.slices import dft, interleaved, random_complex
 
@@ -14,7 +16,7 @@ def close(actual, expected, tolerance=2e-5):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * abs(expected).max())
 
 
-def encoding_of(shape, regular, rng, bands=1, folded=0, polarity=False):
+def encoding_of(shape, regular, rng, bands=1, folded=0, polarity=False, field=False):
     """Each band has `folded` rows beyond each end of the field of view."""
     maps = random_complex(rng, 3, bands * (shape[0] + 2 * folded), shape[1])
     maps[:, :2, 1] = maps[:, -1, 2] = maps[:, :, 0] = maps[:, 3, 4] = 0  # a ragged support with a hole
@@ -23,7 +25,9 @@ def encoding_of(shape, regular, rng, bands=1, folded=0, polarity=False):
         Pattern(one.ky[::-1], one.odd, tuple(map(tuple, rng.uniform(0, 6, (len(one.ky), bands)))) if bands > 1 else ())
         for one in patterns_of(interleaved(shape[0], 2, 0.75) if regular else scattered)
     ]
-    return Encoding(maps, tuple(patterns), shape[0], bands, rng.normal(size=maps.shape[1:]) if polarity else None)
+    patterns = [replace(one, times=tuple(rng.normal(size=len(one.ky)))) for one in patterns]
+    phases = (rng.normal(size=maps.shape[1:]) if wanted else None for wanted in (polarity, field))
+    return Encoding(maps, tuple(patterns), shape[0], bands, *phases)
 
 
 def matrix_of(encoding, shot):
@@ -35,6 +39,9 @@ def matrix_of(encoding, shot):
         phase = -2 * np.pi * (ky - ny // 2) * (y - encoding.height // 2) / ny
         phase = phase[:, None] + (np.array(pattern.band_rad[echo])[band, None] if pattern.band_rad else 0)
         phase = phase + (0 if encoding.polarity_rad is None else (odd - 0.5) * encoding.polarity_rad)
+        phase = phase - (
+            0 if encoding.off_resonance is None else 2 * np.pi * pattern.times[echo] * encoding.off_resonance
+        )
         seen = encoding.maps * np.exp(1j * phase) / np.sqrt(ny)
         rows.append(np.einsum("cyx,kx->ckyx", seen, dft(encoding.shape[1])).reshape(-1, seen[0].size))
     return np.concatenate(rows)

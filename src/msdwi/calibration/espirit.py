@@ -37,7 +37,7 @@ def smooth_images(kspace: np.ndarray) -> np.ndarray:
     return inverse_dft(np.arange(ny), ky + ny // 2, ny) @ (middle @ inverse_dft(np.arange(nx), kx + nx // 2, nx).T)
 
 
-def _signal_kernels(region: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _signal_kernels(region: np.ndarray, size: int, fraction: float) -> tuple[np.ndarray, np.ndarray]:
     """An orthonormal basis (kernel, coil, size, size) of the region's patches, without the part that is noise.
 
     Also returns each kernel's singular value, as a share of the largest.
@@ -51,7 +51,7 @@ def _signal_kernels(region: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarr
     # Noise alone spreads singular values over √long ± √short (Marchenko-Pastur); the lowest quarter sets the scale.
     level = np.quantile(singular, 0.25) / (np.sqrt(long) - 0.58 * np.sqrt(short))
     noise_edge = 1.3 * level * (np.sqrt(long) + np.sqrt(short)) if len(region) >= LEAST_COILS else 0
-    keep = singular > max(SIGNAL_FRACTION * singular[-1], noise_edge)
+    keep = singular > max(fraction * singular[-1], noise_edge)
     basis = vectors[:, keep].conj().T @ matrix / singular[keep, None] if wide else vectors[:, keep].T
     return basis.reshape(-1, len(region), size, size), singular[keep] / singular[-1]
 
@@ -143,19 +143,20 @@ def _unfold(maps: np.ndarray, operator: Callable[[int], np.ndarray], blurred: np
     return tall
 
 
-def espirit(kspace: np.ndarray) -> np.ndarray:
+def espirit(kspace: np.ndarray, fraction: float = SIGNAL_FRACTION) -> np.ndarray:
     """Coil maps (coil, y, x) from unweighted, zero-filled k-space (coil, ky, kx) whose centre is fully sampled.
 
     The maps have unit root sum of squares around the object and are zero elsewhere, or everywhere if the slice is
     empty. Their common phase is that of the blurred image, so that the image itself is nearly real, which conjugate
-    symmetry relies on. If the head folds over, they are taller than the field of view.
+    symmetry relies on. If the head folds over, they are taller than the field of view. A higher `fraction` keeps out
+    more ghost, and some of the maps' detail.
     """
     coils, ny, nx = kspace.shape
     region = kspace[:, *central_region(np.any(kspace, axis=(0, 2)), nx, CALIBRATION)]
     if region.shape[1] < 2:
         return np.zeros_like(kspace)
     peak = abs(region).max()
-    kernels, strengths = _signal_kernels(region / peak, min(KERNEL, min(region.shape[1:]) // 2))
+    kernels, strengths = _signal_kernels(region / peak, min(KERNEL, min(region.shape[1:]) // 2), fraction)
     operator = _operator(kernels, ny, nx)
 
     # Power iteration from the blurred coil images. The matrices are Hermitian, so it keeps those images' phase.

@@ -10,9 +10,10 @@ import numpy as np
 
 from msdwi.calibration.espirit import smooth_images
 from msdwi.calibration.phases import CUBIC, PLANE, PhaseModel, PhasePolynomials
-from msdwi.data.acquisition import ky_of
+from msdwi.data.acquisition import ky_of, shot_of
 from msdwi.numerics.fourier import centre, inverse_dft, positions, to_image, to_kspace
-from msdwi.recon.encoding import Encoding
+from msdwi.recon.encoding import Encoding, lines_of
+from msdwi.recon.robust import outliers, worst
 from msdwi.recon.solver.coarse import coarse_encoding
 
 SIZE = 32  # of the centre of k-space that is fitted, in samples a side
@@ -88,6 +89,28 @@ class Misfit:
         along_y = inverse_dft(self.coarse.y, ky, len(ky)).conj().T
         kspace[:, centre(rows, len(ky)), self.columns] = to_kspace((along_y @ images).T, axes=(-1,))
         return kspace
+
+    def without_outliers(self, lines: np.ndarray, phases: PhasePolynomials, dropped: np.ndarray) -> np.ndarray:
+        """The `lines`, with the centre of each outlying echo predicted from the others.
+
+        `dropped` marks the lines that are known to be such, and gains any more.
+        """
+        matrices = self.model.matrices(phases)
+
+        def predicted() -> np.ndarray:
+            image = self._image(matrices * ~dropped[self.on_grid, None])
+            return lines_of(matrices @ (self.maps * image[..., None]))
+
+        model = predicted()
+        measured = lines_of(self.hybrid)
+        unit = np.sqrt(np.median(np.mean(abs(measured - model) ** 2, axis=1))) or 1
+        trains = shot_of(self.coarse.patterns) == np.arange(self.coarse.shots)[:, None]
+        heights = [outliers(measured[own] / unit, model[own] / unit) for own in trains]
+        dropped[self.on_grid] |= worst(np.concatenate(heights))
+        repaired = lines.copy()
+        if dropped.any():
+            repaired[dropped, :, self.columns] = predicted()[dropped[self.on_grid]]
+        return repaired
 
     def without_fold_phases(self, lines: np.ndarray, phases: PhasePolynomials) -> np.ndarray:
         """The `lines`, as if what folds over had the phases of the place that it folds onto."""

@@ -7,8 +7,10 @@ from the b=0 image itself are made again each time, from its undistorted coil im
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from msdwi.calibration.espirit import espirit
 from msdwi.calibration.merging import ghost_level
@@ -17,18 +19,26 @@ from msdwi.calibration.sources import SliceCalibration, Unweighted, with_image_p
 from msdwi.data.calibration import FieldFit, Sensitivities, with_height
 from msdwi.data.kspace import Lines
 from msdwi.data.scan import Scan
-from msdwi.errors import InputError
-from msdwi.numerics.fourier import centre, local_mean, positions
+from msdwi.numerics.fourier import centre, phasor
 from msdwi.numerics.parallel import in_processes
 from msdwi.preprocess.distortion.pair_cost import Distorted
 from msdwi.preprocess.distortion.susceptibility import fit_pair
 from msdwi.preprocess.motion.transforms import Grid
-from msdwi.recon.eddy import IMAGE_RIDGE, ShotSense, hybrids_of
+from msdwi.recon.eddy import ROUGHNESS, ShotSense, hybrids_of
 from msdwi.recon.encoding import Encoding
+from msdwi.recon.gains import enlarged, reduced
 from msdwi.recon.solver.coarse import central
 
-SIZE = 96  # samples a side, at most: the field has no finer detail
-ROUNDS = 3
+SIZE = 64  # samples a side, at most: the field has no finer detail
+PHASE_NODES = 8  # across the field of view, of the phase between two shots
+FLOOR = 0.1  # of the bright signal: it is taken off both images, and with it their ghosts
+TISSUE = 0.3  # likewise; further than the next from any, the field is continued from the tissue's
+CONTINUED = 1 / 25  # of the field of view: the blur that continues it
+# The rounds. Each has the `fraction` of `espirit`, for maps that come from the b=0 image itself, and says whether the
+# field is blurred afterwards. Ghosts in such maps mimic a field with sharp edges, and the two would keep each other.
+ROUNDS = ((None, False),) * 3
+OWN_ROUNDS = ((0.1, True),) * 4 + ((0.05, True), (0.03, False), (0.02, False))
+OWN_ROUGHNESS = 0.3  # as `ROUGHNESS`: such a scan's directions unfold easily, but their maps are worse
 Group = list[SliceCalibration]  # of the slices that are excited together
 
 
@@ -45,19 +55,35 @@ def _encoding(bands: Group, image: Unweighted, rows: int) -> Encoding:
     return Encoding.of([one.sensitivities for one in bands], image.patterns, rows)
 
 
+def _is_own(bands: Group) -> bool:
+    return bands[0].source not in ("reference", "given")
+
+
 def _directions(bands: Group, image: Unweighted, rows: int) -> np.ndarray:
     """The magnitudes (direction, band, y, x) of the shots that run up and down, at up to `SIZE`."""
     encoding, lines = central(_encoding(bands, image, rows), Lines.of_images(image.lines[None]), SIZE, SIZE)
-    pair = ShotSense(encoding, IMAGE_RIDGE).directions(hybrids_of(lines))
-    return np.array(pair)[:, 0, :, centre(encoding.height, encoding.rows)]
+    sense = ShotSense(encoding, OWN_ROUGHNESS if _is_own(bands) else ROUGHNESS)
+    hybrids = hybrids_of(lines)
+    pair = []
+    for is_up in (True, False):
+        shots = [shot for shot, pattern in enumerate(encoding.patterns) if (pattern.step > 0) == is_up]
+        adjoints = np.array([sense.adjoints(shot, hybrids) for shot in shots])
+        phases = np.ones_like(adjoints)
+        if len(shots) > 1:  # together they unfold far better, once their phases are known
+            alone = np.array([sense.unfolded(shot, b)[..., 0] for shot, b in zip(shots, adjoints, strict=True)])
+            smooth = reduced(alone * alone[0].conj(), (PHASE_NODES, PHASE_NODES * encoding.bands))
+            phases = phasor(np.angle(enlarged(smooth, alone.shape)))[..., None]
+        normal = sum(phase.conj() * sense.normal[shot] * phase.mT for shot, phase in zip(shots, phases, strict=True))
+        pair.append(abs(np.linalg.solve(normal, (phases.conj() * adjoints).sum(0)))[..., 0].T)
+    return np.reshape(pair, (2, encoding.bands, encoding.height, -1))[:, :, centre(encoding.height, encoding.rows)]
 
 
-def _remade(one: SliceCalibration, image: Unweighted, rows: int) -> SliceCalibration:
+def _remade(one: SliceCalibration, image: Unweighted, rows: int, fraction: float) -> SliceCalibration:
     misfit = Misfit(image.lines, _encoding([one], image, rows))
     if not (image.lines.any() and one.sensitivities.maps.any()):
         return one
     kspace = misfit.coil_kspace(misfit.fit()[0], rows, image.lines.shape[2])
-    return SliceCalibration(Sensitivities(espirit(kspace)), one.source, ghost_level(kspace))
+    return SliceCalibration(Sensitivities(espirit(kspace, fraction)), one.source, ghost_level(kspace))
 
 
 def _mismatch(pair: np.ndarray) -> float:
@@ -65,6 +91,22 @@ def _mismatch(pair: np.ndarray) -> float:
     mean = pair.mean(0)
     bright = mean > 0.2 * np.percentile(mean, 99)
     return round(float(np.linalg.norm((pair[0] - pair[1])[bright]) / (np.linalg.norm(mean[bright]) or 1)), 4)
+
+
+def _updated(field: np.ndarray, pair: np.ndarray, fov_mm: np.ndarray, steps: list[float], blur: bool) -> np.ndarray:
+    """The `field` (slice, y, x), plus what brings together the `pair` that it gave. `fov_mm` is along those axes."""
+    grid = Grid(np.array(pair.shape[:0:-1]), (fov_mm / pair.shape[1:])[::-1])
+    shifts_mm = [np.array([0, fov_mm[1] / step, 0]) for step in (max(steps), min(steps))]
+    head = ndimage.gaussian_filter(pair.min(0), (0, 1, 1)) > TISSUE * np.percentile(pair, 99)
+    pair = (pair - FLOOR * np.percentile(pair, 99)).clip(0)
+    fit = fit_pair(*(Distorted(one.T, grid, mm) for one, mm in zip(pair, shifts_mm, strict=True)), np.eye(4))
+    uniform = fit.transform[1, 3] / (shifts_mm[1] - shifts_mm[0])[1]  # it passed for a move along y
+    field = field + enlarged(fit.field.T + np.float32(uniform), field.shape)
+    tissue = enlarged(head.astype(np.float32), field.shape)
+    width = CONTINUED * fov_mm[1] / fov_mm * field.shape
+    weight = ndimage.gaussian_filter(tissue, width)
+    smooth = ndimage.gaussian_filter(tissue * field, width) / (weight + 1e-4)
+    return smooth if blur else smooth + (4 * weight).clip(max=1) * (field - smooth)
 
 
 def with_off_resonance(
@@ -92,37 +134,25 @@ def with_off_resonance(
         pairs = in_processes(lambda group: _directions(in_model(field, group), image_of(group), rows), numbers, threads)
         return np.concatenate(list(pairs), 1)[:, order]
 
-    def remade(group: int) -> Group:
-        is_own = groups[group][0].source not in ("reference", "given")
-        return [_remade(in_model(field, group)[0], image_of(group), rows)] if is_own else groups[group]
+    def remade(fraction: float, group: int) -> Group:
+        return [_remade(in_model(field, group)[0], image_of(group), rows, fraction)]
 
     field = np.zeros((len(order), rows, nx), np.float32)
     pair = pair_under(field)
     before = _mismatch(pair)
     if field_hz is not None:
-        if not scan.echo_spacing_ms:
-            raise InputError("fieldmap", "needs the scan's echo spacing; without one, leave it out")
-        cycles = with_height(field_hz.T, rows, "edge").astype(np.float32) * scan.echo_spacing_ms / 1000
+        cycles = with_height(field_hz.T, rows, "edge").astype(np.float32) * (scan.echo_spacing_ms or 0) / 1000
         field = min((cycles, -cycles), key=lambda signed: _mismatch(pair_under(signed)))
 
-    fov_mm = np.linalg.norm(scan.affine[:3, :3], axis=0) * [nx, rows, len(order)]
-    grid = Grid(np.array(pair.shape[:0:-1]), fov_mm / pair.shape[:0:-1])
+    fov_mm = np.linalg.norm(scan.affine[:3, 2::-1], axis=0) * field.shape
     steps = [pattern.step for pattern in image_of(0).patterns]
-    shifts_mm = [np.array([0, fov_mm[1] / step, 0]) for step in (max(steps), min(steps))]
-    down, across = (
-        local_mean(positions(few), positions(all)).T for few, all in zip(pair.shape[2:], (rows, nx), strict=True)
-    )
-    down, across = (matrix / matrix.sum(1, keepdims=True) for matrix in (down, across))
-    for _ in range(ROUNDS if pair.any() else 0):
+    for fraction, blur in (OWN_ROUNDS if _is_own(groups[0]) else ROUNDS) if pair.any() else ():
+        if fraction:
+            groups = list(in_processes(partial(remade, fraction), numbers, threads))
         if field_hz is None:
-            fit = fit_pair(*(Distorted(one.T, grid, mm) for one, mm in zip(pair, shifts_mm, strict=True)), np.eye(4))
-            # The head keeps still on average: what passed for a move along y is a uniform field.
-            field = field + down @ fit.field.T @ across.T + fit.transform[1, 3] / (shifts_mm[1] - shifts_mm[0])[1]
-            field = field.astype(np.float32)
-        groups = list(in_processes(remade, numbers, threads))
-        pair = pair_under(field)
+            field = _updated(field, pair_under(field), fov_mm, steps, blur)
 
     done = in_processes(
         lambda group: with_image_phases(in_model(field, group), image_of(group), rows), numbers, threads
     )
-    return list(done), FieldFit("reversed" if field_hz is None else "fieldmap", before, _mismatch(pair))
+    return list(done), FieldFit("reversed" if field_hz is None else "fieldmap", before, _mismatch(pair_under(field)))

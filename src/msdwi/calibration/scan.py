@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from msdwi.calibration.sources import SliceCalibration, Unweighted, calibrate_sl
 from msdwi.data.acquisition import Image
 from msdwi.data.calibration import SUMMARY, CaipiSearch, Calibration, Sensitivities, fingerprint, normalised
 from msdwi.data.kspace import KSpace
-from msdwi.data.notes import track
+from msdwi.data.notes import Notes, track
+from msdwi.data.scan import Scan
+from msdwi.errors import InputError
 from msdwi.numerics.parallel import in_processes
 
 
@@ -50,6 +53,22 @@ def _search_caipi(kspace: KSpace, b0_volumes: Sequence[int], stated: int | None)
     half_turn = kspace.ghost_correction.get("Method") == "data"
     search = find_caipi(slices, image.lines, image.patterns, acquisition.rows, stated, half_turn)
     return replace(search, stated=stated is not None, reference_shifts=shifts or (0.0,) * acquisition.bands)
+
+
+def given_field(scan: Scan, path: Path) -> np.ndarray:
+    """A user's field map on the grid of a scan whose shots run both ways, in Hz."""
+    from msdwi.preprocess.supplied import read_fieldmap
+
+    if not scan.acquired.blip_reversed:
+        raise InputError(path, "is not used here, since the shots run one way along ky; `msdwi run` corrects with it")
+    if not scan.echo_spacing_ms:
+        raise InputError(
+            path, "needs the scan's echo spacing, which is not known; without the map, the shots give the field"
+        )
+    notes = Notes()
+    field_hz = read_fieldmap(path, scan.shape, scan.affine, notes)[0]
+    notes.show()
+    return field_hz
 
 
 def calibrate_kspace(

@@ -9,20 +9,16 @@ from msdwi.calibration.espirit import espirit
 from msdwi.calibration.merging import CLEAN, STAGES, Merged, ghost_level, merge, without_phases
 from msdwi.calibration.misfit import Misfit
 from msdwi.calibration.phases import monomials
-from msdwi.calibration.readings import SIZE, Centre
+from msdwi.calibration.readings import Centre
 from msdwi.data.acquisition import Patterns, acquired_rows, can_calibrate, ky_of, shot_of
 from msdwi.data.calibration import Sensitivities
-from msdwi.data.kspace import Lines
-from msdwi.numerics.fourier import centre, positions
-from msdwi.recon.eddy import IMAGE_RIDGE, ShotSense, hybrids_of
+from msdwi.numerics.fourier import positions
 from msdwi.recon.encoding import Encoding
-from msdwi.recon.robust import outliers, worst
-from msdwi.recon.solver.coarse import central
 
 MOST_TRIED = 3  # unweighted images, in the order of their ghosts as they came
 NEGLIGIBLE_RAD = 0.03  # a phase this small leaves a ghost of 1.5%, and is not worth the solver's time
 FOLD_ROUNDS = 4  # of maps and phases in turn, where the head folds over and the phases are not negligible
-REPAIR_ROUNDS = 2  # likewise of maps and the echoes that have spikes
+REPAIR_ROUNDS = 3  # likewise of maps and the echoes that have spikes
 LARGEST_MISFIT = 0.2  # beyond this, phases that were fitted through given maps are not believed
 WILD_RAD = 0.75  # shot phases beyond this have many false optima, so their fit must be twice as good
 
@@ -131,39 +127,6 @@ def from_reference(kspace: np.ndarray) -> SliceCalibration:
     return SliceCalibration(Sensitivities(espirit(kspace)), "reference", ghost_level(kspace))
 
 
-def _repaired(image: Unweighted, found: Sensitivities, rows: int, dropped: np.ndarray) -> Unweighted | None:
-    """With the centre of its outlying echoes predicted from the others, or None if it has none.
-
-    `dropped` marks those that are known, among the image's lines, and gains any more.
-    """
-    encoding, lines = central(
-        Encoding.of([found], image.patterns, rows), Lines.of_images(image.lines[None]), SIZE, SIZE
-    )
-    ky = ky_of(image.patterns) - centre(rows, encoding.rows).start
-    numbers = np.flatnonzero((ky >= 0) & (ky < encoding.rows))
-    shots = shot_of(encoding.patterns)
-    measured = lines.image(0)
-
-    def predicted() -> np.ndarray:
-        sound = ~dropped[numbers]
-        patterns = tuple(pattern.only(sound[shots == shot]) for shot, pattern in enumerate(encoding.patterns))
-        sense = ShotSense(replace(encoding, patterns=patterns), IMAGE_RIDGE)
-        hybrids = hybrids_of(lines.cropped(sound))
-        images = (sense.unfolded(shot, sense.adjoints(shot, hybrids))[..., 0].T for shot in range(encoding.shots))
-        return np.concatenate([encoding.forward(shot, one) for shot, one in enumerate(images)])
-
-    model = predicted()
-    unit = np.sqrt(np.median(np.mean(abs(measured - model) ** 2, axis=1))) or 1
-    measured = np.where(dropped[numbers, None, None], model, measured)
-    heights = [outliers(measured[shots == shot] / unit, model[shots == shot] / unit) for shot in range(encoding.shots)]
-    dropped[numbers] |= worst(np.concatenate(heights))
-    if not dropped.any():
-        return None
-    repaired = image.lines.copy()
-    repaired[dropped, :, centre(repaired.shape[2], lines.nx)] = predicted()[dropped[numbers]]
-    return replace(image, lines=repaired)
-
-
 def calibrate_slice(images: Sequence[Unweighted], rows: int, reference: np.ndarray | None = None) -> SliceCalibration:
     """One slice's sensitivities, from the best of its unweighted `images` and its `reference` scan, if it has one.
 
@@ -173,9 +136,16 @@ def calibrate_slice(images: Sequence[Unweighted], rows: int, reference: np.ndarr
     own = None if best is None else _from_unweighted(*best, rows)
     dropped = np.zeros(len(best[0].lines) if best else 0, bool)
     for _ in range(REPAIR_ROUNDS):
-        if not (best and own and (repaired := _repaired(best[0], own.sensitivities, rows, dropped))):
+        if not (best and own and own.sensitivities.maps.any()):
             break
-        best = repaired, merge(Centre(repaired.lines, repaired.patterns, rows))
+        image, merged = best
+        misfit = Misfit(image.lines, Encoding(own.sensitivities.maps, image.patterns, rows))
+        if len(merged.phases.shots) != misfit.coarse.shots:
+            break
+        lines = misfit.without_outliers(image.lines, merged.phases, dropped)
+        if not dropped.any():
+            break
+        best = replace(image, lines=lines), merge(Centre(lines, image.patterns, rows))
         own = _from_unweighted(*best, rows)
     if reference is not None:
         other = from_reference(reference)

@@ -34,6 +34,7 @@ class Scan:
     phase_encoding_direction: str | None = None  # j or j-; this and the next two are as in BIDS
     total_readout_time_s: float | None = None  # where it is stated; `encoding_facts` works it out otherwise
     slice_timing_s: tuple[float, ...] | None = None
+    frequency_sign: int = 1  # −1 for Siemens, whose samples are the conjugates of the textbook's
     assumptions: tuple[str, ...] = ()  # sentences: what the file did not say, and what was taken instead
     warnings: tuple[str, ...] = ()  # sentences: what the user should check
 

@@ -14,9 +14,10 @@ from msdwi.data.calibration import Calibration
 from msdwi.data.kspace import KSpace
 from msdwi.data.notes import Notes
 from msdwi.data.results import ACTIONS, SliceResult
-from msdwi.data.scan import Description
+from msdwi.data.scan import Description, Scan
 from msdwi.errors import InputError
 from msdwi.io.series import Series
+from msdwi.numerics.fourier import centre
 from msdwi.recon import health
 from msdwi.settings.config import ReconstructSettings
 
@@ -37,6 +38,12 @@ SHOTS = np.dtype(
         ("action", "U16"),
     ]
 )
+POSES = np.dtype(
+    [
+        *[(name, "i4") for name in ("slice", "volume", "average", "shot")],
+        *[(name, "f8") for name in ("trans_i_mm", "trans_j_mm", "rot_k_deg")],
+    ]
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +58,8 @@ class ReconstructedSeries(Series):
     warnings        sentences on what may be wrong
     residuals       a record for each image, with the columns of a run's table of residuals
     corrupted_shots a record for each shot that was not used as it came, with the columns of a run's table of shots
+    poses           likewise for each shot of the images during which the head moved
+    field           float32 (x, y, slice): the off-resonance that was undone, if the shots ran both ways; else None
 
     The warnings and the records number the slices and volumes as the whole scan does.
     """
@@ -58,6 +67,8 @@ class ReconstructedSeries(Series):
     sidecar: dict[str, Any]
     residuals: np.ndarray
     corrupted_shots: np.ndarray
+    poses: np.ndarray
+    field: np.ndarray | None
 
     @property
     def warnings(self) -> list[str]:
@@ -131,6 +142,28 @@ def _shot_rows(faults: np.ndarray, bands: np.ndarray, acquisition: Acquisition, 
     return rows
 
 
+def _pose_rows(poses: np.ndarray, bands: np.ndarray, acquisition: Acquisition, numbers: dict[int, int]) -> list[tuple]:
+    """Likewise its `POSES` records."""
+    rows = []
+    for number, shot, y_mm, x_mm, turn_rad in poses.tolist():
+        image = acquisition.images[number]
+        if image.volume in numbers:
+            place = numbers[image.volume], image.average, shot
+            rows += [(index, *place, x_mm, y_mm, np.degrees(turn_rad)) for index in bands]
+    return rows
+
+
+def field_of(scan: Scan, calibration: Calibration, slices: Sequence[int]) -> np.ndarray:
+    """The field (x, y, slice) of a scan whose shots run both ways: in Hz or, with no echo spacing, in voxels.
+
+    A positive value displaces the signal of the shots whose PhaseEncodingDirection would be j towards rising j.
+    """
+    fields = (calibration.sensitivities[index].off_resonance for index in slices)
+    cycles = np.array([field[centre(len(field), scan.shape[1])] for field in fields if field is not None]).T
+    unit = 1000 / scan.echo_spacing_ms if scan.echo_spacing_ms else scan.acquired.rows / scan.echo_step
+    return np.asarray(cycles * unit * scan.frequency_sign, np.float32)
+
+
 def assemble(
     description: Description,
     kspace: KSpace,
@@ -153,10 +186,15 @@ def assemble(
     residuals = np.empty(data.shape[2:], RESIDUALS)
     residuals["slice"], residuals["volume"] = np.meshgrid(slices, volumes, indexing="ij")
     residuals["map_ghost"] = calibration.summary["ghost_level"][slices, None]
+    numbers = dict(zip(acquired, volumes, strict=True))
     rows = []
+    pose_rows = []
+    ghost_rad = 0.0
     for group, result in results:
         bands = scan.acquired.slice_groups[group]
-        rows += _shot_rows(result.faults, bands, scan.acquired, dict(zip(acquired, volumes, strict=True)))
+        rows += _shot_rows(result.faults, bands, scan.acquired, numbers)
+        pose_rows += _pose_rows(result.poses, bands, scan.acquired, numbers)
+        ghost_rad = max(ghost_rad, float(result.ghost_rad.max()))
         for band in np.flatnonzero(np.isin(bands, slices)):
             place = slices.index(bands[band])
             data[:, :, place] = result.magnitude[places, band * ny : (band + 1) * ny].T
@@ -164,19 +202,27 @@ def assemble(
                 by_band = np.broadcast_to(getattr(result, name).T, (len(bands), len(reconstructed)))
                 residuals[column][place] = by_band[band, places]
     shots = np.array(sorted(row for row in rows if row[0] in slices), SHOTS)
+    poses = np.array(sorted(row for row in pose_rows if row[0] in slices), POSES)
 
     residual, converged, snr, mismatch = (residuals[column] for column in MEASURES)
     notes = Notes(warnings=health.sampling_warnings(scan.acquired, kspace.coils)).joined(calibration.notes(slices))
     notes.warnings += health.image_warnings(residual, converged, snr, mismatch, slices)
     notes.warnings += health.shot_warnings(shots, residuals.size)
     sidecar = description.completed(acquisition_facts(kspace), notes) | _calibration_facts(calibration, kspace, slices)
+    sidecar["GhostCorrection"]["LargestOfOneImageRad"] = round(ghost_rad, 3)
+    if calibration.field_fit:
+        sidecar.pop("PhaseEncodingDirection", None)
+        sidecar["SusceptibilityCorrected"] = True
     if "SliceTiming" in sidecar:
         sidecar["SliceTiming"] = [sidecar["SliceTiming"][index] for index in slices]
     sidecar |= {
         "SkullStripped": False,
         "Reconstruction": asdict(settings),
         "SpoiltShots": dict.fromkeys(ACTIONS, 0) | Counter(shots["fault"].tolist()),
+        "RegisteredImages": len(np.unique(poses[["slice", "volume", "average"]])),
         **description.scan.notes.joined(scan.notes).joined(notes).sidecar(),
     }
     table = description.bvals[volumes], description.gradients[volumes]
-    return ReconstructedSeries(data, _affine_of(slices, scan.affine), *table, sidecar, residuals.ravel(), shots)
+    field = field_of(scan, calibration, slices) if calibration.field_fit and calibration.sensitivities else None
+    affine = _affine_of(slices, scan.affine)
+    return ReconstructedSeries(data, affine, *table, sidecar, residuals.ravel(), shots, poses, field)

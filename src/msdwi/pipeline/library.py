@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from msdwi.calibration.scan import calibrate_kspace
+from msdwi.calibration.scan import calibrate_kspace, given_field
 from msdwi.convert.converter import Converter
 from msdwi.data.acquisition import Image, ky_of, shot_of
 from msdwi.data.calibration import Calibration
@@ -119,8 +119,11 @@ class RawScan:
         averages = self._converter.scan.acquired.images_of([acquired])
         return group, averages[_chosen("average", [average], len(averages))[0]]
 
-    def _calibrate(self, kspace: Converter, groups: list[int], threads: int) -> Calibration:
-        return calibrate_kspace(kspace, self._description.b0_volumes, self._settings.caipi_shift, groups, threads)
+    def _calibrate(
+        self, kspace: Converter, groups: list[int], threads: int, field_hz: np.ndarray | None = None
+    ) -> Calibration:
+        b0_volumes = self._description.b0_volumes
+        return calibrate_kspace(kspace, b0_volumes, self._settings.caipi_shift, groups, threads, field_hz)
 
 
 def open_scan(path: FileName, bval: FileName | None = None, bvec: FileName | None = None, **settings: Any) -> RawScan:
@@ -147,19 +150,23 @@ def open_scan(path: FileName, bval: FileName | None = None, bvec: FileName | Non
     return scan
 
 
-def calibrate(scan: RawScan, slices: Iterable[int] | None = None, *, threads: int = 1) -> Calibration:
+def calibrate(
+    scan: RawScan, slices: Iterable[int] | None = None, *, threads: int = 1, fieldmap: FileName | None = None
+) -> Calibration:
     """Find a scan's coil maps, the phase between its readout polarities, what folds over, and any CAIPI shift.
 
     scan        from `open_scan`. Only its b=0 volumes and its reference scan are used
     slices      those to calibrate, with the others of their multiband groups; by default all
     threads     the number of slice groups that are worked on at once
+    fieldmap    a measured field in Hz, as NIfTI, for a scan whose shots run both ways along ky; by default they give it
 
     The result serves any volumes of these slices. Its warnings are logged. See docs/real-heads.md for the method.
     """
     groups = scan._groups(_chosen("slices", slices, scan.shape[2]))
     with threadpool_limits(1), unchanged(scan._description.stamps):
         kspace = scan._converter.reviewed(groups, threads)
-        calibration = scan._calibrate(kspace, groups, threads)
+        field_hz = given_field(kspace.scan, Path(fieldmap)) if fieldmap else None
+        calibration = scan._calibrate(kspace, groups, threads, field_hz)
     kspace.notes.joined(calibration.notes(sorted(calibration.sensitivities))).show()
     return calibration
 
@@ -210,7 +217,7 @@ def forward_model(
 
     A takes the complex images of all shots, flattened from `A.shots_shape`, which is (shot, band, y, x), to their
     echoes, flattened from `A.data_shape`, which is (line, virtual coil, kx). It has the coil maps, the phase between
-    the readout polarities, any CAIPI shift and the Fourier transform; `A.H` is its adjoint. The bands are the slices
+    the readout polarities, any CAIPI shift or field, and the Fourier transform; `A.H` is its adjoint. The bands are the slices
     that were excited with `slice`, from the lowest up. `A.in_view` picks the image's rows out of y, which also has
     those that fold over or were oversampled. The noise in y is white, and `A.noise` is its σ for one sample.
     """

@@ -8,8 +8,9 @@ is the paper's loop, line for line. `solver/` minimises the same cost without fo
     methods.py          the methods' names and costs; dispatch.py runs them
     solver/             IRLS MUSSELS, the default, on the compiled loops of kernels/
     baselines/          the methods that it is compared with
-    repair.py           second solves: without the echoes that have spikes, or with the shots merged
-    combine.py          one magnitude from the shots, allowing for any that lost signal or moved
+    eddy.py, ghost.py   what an image's own eddy currents add: a field, and a phase between the polarities
+    single_image.py     one image under every shot's pose (poses.py), phase and gain, where the shots disagree
+    robust.py           which echoes and shots count, by their residual
     gains.py            undoes the prior's shrinkage, and weights the rows that conjugate symmetry filled in
     reconstruct.py      takes those steps in order, and returns `GroupImages`
     noise.py            σ, where the scan did not measure it

@@ -1,5 +1,6 @@
 """Running any method on some of a slice group's images, again if need be."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from msdwi.recon.baselines.sr import sr
 from msdwi.recon.baselines.svs import svs
 from msdwi.recon.eddy import stretched
 from msdwi.recon.encoding import Encoding
+from msdwi.recon.ghost import fit_ghosts, without_ghosts
 from msdwi.recon.methods import METHODS
 from msdwi.recon.problem import Problem
 from msdwi.recon.solver.mussels import mussels, with_filters
@@ -35,7 +37,7 @@ class Solver:
         self.settings = settings
         self.given_filters = given
         self.sound = np.ones(lines.starts.shape, bool)  # (image, line): false for an echo that is left out
-        self.stretch = np.zeros(len(lines))  # as in `WithoutEddies`
+        self.stretch = np.zeros(len(lines))  # as from `remove_eddies`
         self.shots = np.zeros((len(lines), encoding.shots, *encoding.shape), np.complex64)
         self.shrinkage = np.zeros((len(lines), *encoding.shape), np.float32)
         self.explained = np.zeros(self.shots.shape[:2])
@@ -74,13 +76,28 @@ class Solver:
         if solution.filters is not None:
             self.filters.update(zip(images.tolist(), solution.filters, strict=True))
 
-    def solve(self, images: np.ndarray) -> None:
+    def _alike(self, images: np.ndarray) -> Iterator[np.ndarray]:
+        """In lots that share their encoding."""
         at_once = 16 * max(PIXELS_AT_ONCE // (16 * self.shots[0].size), 1)
         kinds = np.c_[self.stretch, self.sound][images]
         for kind in np.unique(kinds, axis=0):
             alike = images[(kinds == kind).all(1)]
             for start in range(0, len(alike), at_once):
-                self._solve_together(alike[start : start + at_once])
+                yield alike[start : start + at_once]
+
+    def solve(self, images: np.ndarray) -> None:
+        for lot in self._alike(images):
+            self._solve_together(lot)
+
+    def remove_ghosts(self) -> np.ndarray:
+        """Solve again the images that have a ghost of their own, without it. Returns what `fit_ghosts` does."""
+        ghost_rad = np.zeros((len(self.lines), 2))
+        for images in self._alike(np.arange(len(self.lines))):
+            ghost_rad[images] = fit_ghosts(Problem(*self.sound_part(images), self.unit), self.shots[images])
+        if ghost_rad.any():
+            self.lines = without_ghosts(self.encoding, self.lines, ghost_rad)
+            self.solve(np.flatnonzero(ghost_rad.any(1)))
+        return ghost_rad
 
     def merge_shots_that_agree(self) -> None:
         """With too few coils to unfold a shot, shots that fit the data as one image are better taken as one."""

@@ -69,7 +69,7 @@ def reconstruct_images(
     filters     an earlier result's, in place of IRLS's own: see `mussels.with_filters`
     voxel_mm    along y and x
 
-    Only an image that has a spike, or whose shots disagree, is solved more than once.
+    Only an image that has a spike or a ghost of its own, or whose shots disagree, is solved more than once.
     """
     if encoding.shots > MOST_SHOTS:
         raise InputError("sampling", f"has {encoding.shots} shots; the limit is {MOST_SHOTS}")
@@ -77,22 +77,24 @@ def reconstruct_images(
         raise InputError("filter_size", f"{settings.filter_size} is larger than the matrix, {encoding.rows, lines.nx}")
     require_method(settings.method, encoding.bands, "method")
     unit = _unit(lines, abs(ky_of(encoding.patterns) - encoding.rows // 2), encoding.rows, noise)
-    eddies = remove_eddies(encoding, lines)
-    solver = Solver(encoding, eddies.lines, unit, settings, filters)
-    solver.stretch = eddies.stretch
+    fov_mm = np.multiply(voxel_mm, [encoding.rows, lines.nx])
+    lines, stretch = remove_eddies(encoding, lines, fov_mm[0] / fov_mm[1])
+    solver = Solver(encoding, lines, unit, settings, filters)
+    solver.stretch = stretch
     can_unfold = lines.coils >= encoding.shots or encoding.bands > 1 or encoding.off_resonance is not None
     faults = []
+    ghost_rad = np.zeros((len(lines), 2))
     if unit > 0:
         solver.solve(np.arange(len(lines)))
         if can_unfold:
             heights = drop_outlying_echoes(solver)
+            ghost_rad = solver.remove_ghosts()
             places = map(tuple, np.argwhere(heights))
             faults = [(*place, band, SPIKE, heights[place]) for place in places for band in range(encoding.bands)]
         elif filters is None:
             solver.merge_shots_that_agree()
 
     in_view = centre(encoding.height, encoding.rows)
-    fov_mm = np.multiply(voxel_mm, [encoding.rows, lines.nx])
     magnitude = np.zeros((len(lines), encoding.bands, encoding.rows, lines.nx), np.float32)
     snr = np.zeros(magnitude.shape[:2])
     mismatch = np.zeros(magnitude.shape[:2])
@@ -130,7 +132,7 @@ def reconstruct_images(
         mismatch,
         np.array(faults, FAULT),
         np.array(poses, POSE),
-        abs(eddies.ghost_rad) @ [1, 1 / 4],
+        abs(ghost_rad) @ [1, 1 / 4],
         np.array([solver.filters[image] for image in range(len(lines))]) if solver.filters else None,
     )
 

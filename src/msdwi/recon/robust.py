@@ -129,7 +129,7 @@ def _about_mean(poses: np.ndarray, used: np.ndarray, pixel_mm: float, radius_mm:
 
 
 def realign(encoding: Encoding, lines: np.ndarray, shots: np.ndarray, snr: np.ndarray, fov_mm: np.ndarray) -> Realigned:
-    """Fit one image to the `lines` (line, coil, kx), from the solver's `shots` (shot, band, y, x) of that `snr` (band,).
+    """Fit one image to the `lines` (line, coil, kx), from the solver's `shots` (shot, band, y, x) and their `snr`.
 
     A shot that stands out as unexplained is left out, as long as most remain.
     """

@@ -84,7 +84,7 @@ class Alignment:
 
 
 class SingleImage:
-    """`lines` (line, coil, kx) and the solver's `shots` (shot, band, y, x) are one image's; `fov_mm` is along y and x."""
+    """`lines` (line, coil, kx) and the solver's `shots` (shot, band, y, x) are one image's; `fov_mm` is (y, x)."""
 
     def __init__(self, encoding: Encoding, lines: np.ndarray, shots: np.ndarray, fov_mm: np.ndarray) -> None:
         fine = [positions(encoding.height, encoding.rows), positions(encoding.shape[1])]

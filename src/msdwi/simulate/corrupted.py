@@ -75,11 +75,18 @@ def kept_signal(corrupted: CorruptedShot, protocol: SimulatedProtocol, shape: tu
     return (1 - protocol.pulsed_loss * region).astype(np.float32)
 
 
-def twitch(corrupted: CorruptedShot, protocol: SimulatedProtocol) -> np.ndarray:
-    """(4, 4), world to world: how the head has moved for this shot. It turns from the i axis towards the j axis."""
+def shot_poses(protocol: SimulatedProtocol, seed: int) -> np.ndarray:
+    """Those of a restless head (volume, average, shot, 3), as for `in_plane`, about each image's mean."""
+    shape = protocol.volumes, protocol.averages, protocol.shots, 3
+    poses = np.random.default_rng([seed, 6]).normal(0, protocol.restless_mm, shape)
+    return np.asarray(poses - poses.mean(2, keepdims=True))
+
+
+def in_plane(pose: np.ndarray, protocol: SimulatedProtocol) -> np.ndarray:
+    """(4, 4), world to world: a shift along i and along j in mm, and a turn from i towards j in degrees."""
     along_i, along_j, _ = voxel_axes(protocol.affine).T
-    turn = Rotation.from_rotvec(corrupted.detail["turn_deg"] * np.cross(along_i, along_j), degrees=True).as_matrix()
-    shift_mm = corrupted.detail["i_mm"] * along_i + corrupted.detail["j_mm"] * along_j
+    turn = Rotation.from_rotvec(pose[2] * np.cross(along_i, along_j), degrees=True).as_matrix()
+    shift_mm = pose[0] * along_i + pose[1] * along_j
     move = np.eye(4)
     move[:3, :3] = turn
     move[:3, 3] = shift_mm + protocol.centre_mm - turn @ protocol.centre_mm

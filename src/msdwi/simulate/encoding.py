@@ -20,6 +20,7 @@ PHASE_RAMP_CYCLES = 0.7  # standard deviation across the field of view at b=1000
 PHASE_BUMPS_RAD = 1.0  # standard deviation at b=1000, from pulsation
 # Weights of Legendre polynomials by their degree along y (rows) and x (columns).
 BREATHING = np.array([[1.0, 0.5, 0.3], [0.8, 0.3, 0.0], [0.3, 0.0, 0.0]])  # standard deviations; the chest is far away
+EDDY_GHOST = np.array([[0.7, -0.5, 0.5], [2.5, 2.0, -1.0]])  # its offset and its slope, for each axis of the gradient
 CROSS_TERMS = np.array([[0.0, 0.0, 0.3], [0.8, 0.5, 0.0], [0.3, 0.0, 0.0]])  # oblique ghost and eddy currents
 
 
@@ -47,6 +48,12 @@ class Phases:
     def breathing(self, rng: np.random.Generator) -> np.ndarray:
         """A new shot's phase from the changing main field, which b=0 shots have too."""
         return self._quadratic(rng.normal(0, BREATHING), self.protocol.b0_phase_rad)
+
+    def eddy_ghost(self, volume: int) -> np.ndarray:
+        """Along x: what a volume's diffusion gradient adds to the phase between the polarities."""
+        gradient = self.protocol.gradients[volume] * np.sqrt(self.protocol.bvals[volume] / 1000)
+        offset, slope = self.protocol.eddy_ghost_rad * EDDY_GHOST @ gradient
+        return np.asarray(offset + slope * self.x)
 
     def polarity(self, index: int) -> np.ndarray:
         """Forward against reversed echoes in slice `index`: an offset, a delay of half a sample, and the 2-D part."""
@@ -97,13 +104,17 @@ class Encoder:
         shape = (lines, self.protocol.coils, self.protocol.samples)
         return self.coupling @ complex_noise(shape, self.noise_std, self.rng)
 
-    def excite(self, bands: list[SliceImage], shot: int, bvalue: float) -> np.ndarray:
+    def excite(self, bands: list[SliceImage], shot: int, volume: int) -> np.ndarray:
         """complex64 (echo, coil, sample) of slices excited together: navigators, then the echo train, in time order."""
         echoes = np.r_[np.zeros(NAVIGATORS), np.arange(len(self.protocol.echo_rows(shot)))]
+        bvalue = self.protocol.bvals[volume]
         breathing = self._phases.breathing(self._breathing_rng)
         profiles = []
         for band, image in enumerate(bands):
             by_node = self._echo_train(image, shot, breathing + self._phases.motion(bvalue, self.rng))
+            if self.protocol.eddy_ghost_rad:
+                signs = 0.5 - is_reversed(len(echoes))[NAVIGATORS:, None, None]
+                by_node[NAVIGATORS:] *= phasor(signs * self._phases.eddy_ghost(volume))
             by_node *= phasor(2 * np.pi * band * echoes / len(bands))[:, None, None]  # blipped CAIPI
             profiles.append(self._receive(by_node, image.index))
         return self._read_out(sum(profiles[1:], profiles[0]), is_reversed(len(echoes)))
@@ -120,7 +131,8 @@ class Encoder:
         ky = protocol.echo_rows(shot) - protocol.matrix[1] // 2
         times_s = protocol.echo_times_s(shot)
         first_cycles = ky[0] * self._y + times_s[0] * image.field_hz
-        step_cycles = protocol.ky_sign * protocol.shots * self._y + protocol.echo_spacing_ms / 1000 * image.field_hz
+        step_cycles = protocol.direction(shot) * protocol.stride * self._y
+        step_cycles = step_cycles + protocol.echo_spacing_ms / 1000 * image.field_hz
         signal = image.signal * phasor(shot_phase)
         states = chain([signal] * NAVIGATORS, dephased(signal, first_cycles, step_cycles, len(ky)))
         forward = phasor(self._phases.polarity(image.index) / 2)

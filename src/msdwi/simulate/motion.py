@@ -14,6 +14,7 @@ HEAD_CENTRE_MM = (0.0, -18.0, 5.0)
 class Motion:
     rigid: np.ndarray  # (volume, 4, 4), world to world: where tissue of the first volume has moved to
     mappings: np.ndarray  # (volume, 4, 4), voxel to voxel: where it appears, eddy currents included
+    eddy_rows: np.ndarray  # (volume, 4), linear in the voxel: their displacement, if it is not the same for all shots
 
 
 def _wander(volumes: int, rms: float, rng: np.random.Generator) -> np.ndarray:
@@ -42,4 +43,8 @@ def _eddy_currents(protocol: SimulatedProtocol, rng: np.random.Generator) -> np.
 def draw_motion(protocol: SimulatedProtocol, rng: np.random.Generator) -> Motion:
     turns, shifts = (_wander(protocol.volumes, rms, rng) for rms in (protocol.motion_deg, protocol.motion_mm))
     moves = np.array([rigid(turn, shift, HEAD_CENTRE_MM) for turn, shift in zip(turns, shifts, strict=True)])
-    return Motion(moves, _eddy_currents(protocol, rng) @ np.linalg.inv(protocol.affine) @ moves @ protocol.affine)
+    eddies = _eddy_currents(protocol, rng)
+    in_voxels = np.linalg.inv(protocol.affine) @ moves @ protocol.affine
+    if protocol.blip_reversed:
+        return Motion(moves, in_voxels, (eddies - np.eye(4))[:, 1])
+    return Motion(moves, eddies @ np.linalg.inv(protocol.affine) @ moves @ protocol.affine, np.zeros((len(moves), 4)))

@@ -12,7 +12,7 @@ from msdwi.errors import InputError
 Triple = tuple[float, float, float]
 OVERSAMPLING = 2  # along the readout
 REPULSION_STEPS = 400
-_POSITIVE = ("matrix", "fov_mm", "slices", "slice_mm", "shots", "coils", "averages", "bands", "snr")
+_POSITIVE = ("matrix", "fov_mm", "slices", "slice_mm", "shots", "coils", "averages", "bands", "acceleration", "snr")
 _COUNTS = ("b0_count", "directions", "fold_rows", "dark_shots", "pulsed_shots", "moved_shots", "spikes")
 _NOT_NEGATIVE = (*_COUNTS, "bvalue", "decay_per_s", "scalp")
 
@@ -76,6 +76,8 @@ class SimulatedProtocol:
     partial_fourier: float = 0.625  # the share of lines acquired; the first ones are left out
     bands: int = 1  # slices excited together, with blipped-CAIPI shifts of 1 / bands of the field of view
     descending: bool = False  # whether the echo trains run down ky: the reversed phase encoding
+    blip_reversed: bool = False  # whether every second shot runs the other way, and leaves out the other side
+    acceleration: int = 1  # rows for each one that is acquired. Above 1, the file has a reference scan
     echo_spacing_ms: float = 0.8
     echo_time_shift: bool = True  # whether each shot is delayed so that time runs evenly along ky
     field_strength_t: float = 3.0  # these two only label the header
@@ -90,6 +92,8 @@ class SimulatedProtocol:
 
     b0_phase_rad: float = 0.0  # root mean square of a further phase of each shot, which b=0 shots have too
     ghost_2d_rad: float = 0.0  # root mean square of a phase between the polarities that is not linear in x
+    eddy_ghost_rad: float = 0.0  # between the polarities, for a gradient of b=1000; the navigators do not have it
+    restless_mm: float = 0.0  # standard deviation of each weighted shot's pose in the slice, in mm and in degrees
     off_resonance_hz: float = 0.0  # the height of the field's lobe above the frontal sinuses
     decay_per_s: float = 0.0  # 1 / T2 along the echo train
     scalp: float = 0.0  # its signal at b=0, over that of white matter
@@ -173,24 +177,36 @@ class SimulatedProtocol:
     @property
     def sampling(self) -> np.ndarray:
         """bool (shot, ky): interleaved shots."""
-        rows = np.arange(self.matrix[1]) - round(self.matrix[1] * (1 - self.partial_fourier))
-        ascending = (rows >= 0) & (rows % self.shots == np.arange(self.shots)[:, None])
+        ky = np.arange(self.matrix[1])
+        rows = ky - round(len(ky) * (1 - self.partial_fourier))
+        ascending = (rows >= 0) & (rows % self.stride == self.acceleration * np.arange(self.shots)[:, None])
+        if self.blip_reversed:
+            ascending[1::2] = (rows[::-1] >= 0) & (rows % self.stride == self.acceleration * np.c_[1 : self.shots : 2])
         return ascending[:, :: self.ky_sign]
+
+    @property
+    def stride(self) -> int:
+        """The rows from one echo to the next."""
+        return self.shots * self.acceleration
+
+    def direction(self, shot: int) -> int:
+        """1 if the shot runs up ky, or −1."""
+        return -self.ky_sign if self.blip_reversed and shot % 2 else self.ky_sign
 
     def echo_rows(self, shot: int) -> np.ndarray:
         """A shot's rows of k-space, in time order."""
-        return np.flatnonzero(self.sampling[shot])[:: self.ky_sign]
+        return np.flatnonzero(self.sampling[shot])[:: self.direction(shot)]
 
     def echo_times_s(self, shot: int) -> np.ndarray:
         """The times of a shot's echoes, from the echo at the centre of k-space."""
-        rows_after_centre = self.ky_sign * (self.echo_rows(shot) - self.matrix[1] // 2)
-        echoes = rows_after_centre / self.shots if self.echo_time_shift else rows_after_centre // self.shots
+        rows_after_centre = self.direction(shot) * (self.echo_rows(shot) - self.matrix[1] // 2)
+        echoes = rows_after_centre / self.stride if self.echo_time_shift else rows_after_centre // self.stride
         return echoes * self.echo_spacing_ms / 1000
 
     @property
     def rows_per_hz(self) -> float:
         """How far off-resonance displaces the signal towards rising j."""
-        return self.ky_sign * self.matrix[1] * self.echo_spacing_ms / 1000 / self.shots
+        return self.ky_sign * self.matrix[1] * self.echo_spacing_ms / 1000 / self.stride
 
     @property
     def excited(self) -> "SimulatedProtocol":
@@ -200,7 +216,7 @@ class SimulatedProtocol:
         return replace(self, matrix=(self.matrix[0], rows), fov_mm=fov_mm, fold_rows=0)
 
     def without_corrupted_shots(self) -> "SimulatedProtocol":
-        return replace(self, dark_shots=0, pulsed_shots=0, moved_shots=0, spikes=0)
+        return replace(self, dark_shots=0, pulsed_shots=0, moved_shots=0, spikes=0, restless_mm=0.0)
 
     def _later(self, turn_deg: Triple, shift_mm: Triple) -> "SimulatedProtocol":
         """Another scan of the session: the head has moved, and no shot is corrupted."""
@@ -226,6 +242,8 @@ class SimulatedProtocol:
             shots=1,
             averages=1,
             bands=1,
+            blip_reversed=False,
+            acceleration=1,
             snr=40.0,
             off_resonance_hz=0.0,
             fold_rows=0,
@@ -248,6 +266,9 @@ PRESETS = {
         spikes=1,
     ),
     "multiband": SimulatedProtocol(bands=2, slices=24, slice_mm=4.0, shots=2, coils=32),
+    "buda": SimulatedProtocol(
+        shots=2, acceleration=2, blip_reversed=True, partial_fourier=0.75, coils=32, off_resonance_hz=100.0
+    ),
     "3t": replace(
         _PAPER,
         matrix=(256, 256),

@@ -12,7 +12,7 @@ import numpy as np
 from msdwi.data.frames import LPS_AXES, voxel_axes
 from msdwi.files import atomic, require_room
 from msdwi.numerics.fourier import centre, to_image, to_kspace
-from msdwi.simulate.corrupted import CorruptedShot, add_spike, kept_signal, twitch
+from msdwi.simulate.corrupted import CorruptedShot, add_spike, in_plane, kept_signal, shot_poses
 from msdwi.simulate.encoding import NAVIGATORS, Encoder, is_reversed
 from msdwi.simulate.protocol import OVERSAMPLING, SimulatedProtocol
 from msdwi.simulate.subject import SliceImage, Subject
@@ -23,7 +23,7 @@ with warnings.catch_warnings():  # importing ismrmrd resets the warning filters
     from ismrmrd import xsd
 
 NOISE_LINES = 256
-REFERENCE_LINES = 32  # of each slice, in a multiband scan's single-band reference
+REFERENCE_LINES = 32  # of each slice, in a multiband or accelerated scan's reference
 PROTON_HZ_PER_T = 42_577_478
 VENDOR = "msdwi simulator"
 
@@ -44,7 +44,8 @@ def interleaved(count: int) -> list[int]:
 
 def _corrupt(bands: list[SliceImage], corrupted: CorruptedShot, subject: Subject) -> list[SliceImage]:
     if corrupted.fault == "moved":
-        return subject.render(corrupted.volume, [image.index for image in bands], twitch(corrupted, subject.protocol))
+        move = in_plane(np.array(list(corrupted.detail.values())), subject.protocol)
+        return subject.render(corrupted.volume, [image.index for image in bands], move)
     if corrupted.fault == "spike":
         return bands
     kept = kept_signal(corrupted, subject.protocol, subject.shape)
@@ -60,10 +61,13 @@ def excitations(subject: Subject, encoder: Encoder) -> Iterator[Excitation]:
     for volume, images in enumerate(subject.volumes()):
         for average, shot, group in product(range(protocol.averages), range(protocol.shots), groups):
             bands = images[group :: protocol.slice_groups]
+            if protocol.restless_mm and protocol.bvals[volume]:
+                pose = shot_poses(protocol, subject.truth.seed)[volume, average, shot]
+                bands = subject.render(volume, [image.index for image in bands], in_plane(pose, protocol))
             corrupted = by_excitation.get((volume, average, shot, group))
             if corrupted:
                 bands = _corrupt(bands, corrupted, subject)
-            echoes = encoder.excite(bands, shot, protocol.bvals[volume])
+            echoes = encoder.excite(bands, shot, volume)
             if corrupted and corrupted.fault == "spike":
                 add_spike(echoes[NAVIGATORS:], corrupted, protocol, spike_rng)
             yield Excitation(volume, average, shot, group, echoes)
@@ -189,18 +193,17 @@ def _slice_records(lines: np.ndarray, rows: np.ndarray, index: int, protocol: Si
 
 def _reference_rows(protocol: SimulatedProtocol) -> np.ndarray:
     ny = protocol.matrix[1]
-    return np.arange(ny)[centre(ny, min(REFERENCE_LINES, ny) if protocol.bands > 1 else 0)]
+    return np.arange(ny)[centre(ny, min(REFERENCE_LINES, ny) if protocol.bands * protocol.acceleration > 1 else 0)]
 
 
 def _acquisitions(subject: Subject) -> Iterator[np.ndarray]:
-    """The noise scan, a multiband scan's single-band reference, and then each excitation."""
+    """The noise scan, any single-band reference, and then each excitation."""
     protocol = subject.protocol
     encoder = Encoder(subject)
     records = _records(encoder.noise(NOISE_LINES), protocol)
     records["head"]["flags"] = _mask(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
     yield records
-    if protocol.bands > 1:
-        rows = _reference_rows(protocol)
+    if len(rows := _reference_rows(protocol)):
         for image in subject.render(0, range(protocol.slices)):
             records = _slice_records(encoder.reference(image, rows), rows, image.index, protocol)
             records["head"]["flags"] = _mask(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)

@@ -122,6 +122,7 @@ class Subject:
         self._to_grid = rigid((0, 0, 0), -ORIGIN_MM) @ self._to_template
         self._signals = np.zeros((np.prod(SHAPE), 3), np.float32)
         motion = draw_motion(protocol, np.random.default_rng([seed, 0]))
+        self._eddy_rows = motion.eddy_rows
         near = self._rows_near_slab(motion.mappings)
         self._near = (self.brain.voxels[near], self.brain.directions[near], self.brain.shares[near])
         tissue = self._tissue_fractions()
@@ -146,7 +147,8 @@ class Subject:
         protocol = self.protocol
         truth = self.truth
         indices = range(protocol.slices)
-        shading = self.coils.shading(self.shape) if protocol.off_resonance_hz else None
+        is_distorted = protocol.off_resonance_hz and not protocol.blip_reversed  # or the directions share no one image
+        shading = self.coils.shading(self.shape) if is_distorted else None
         for volume in track(range(protocol.volumes), "Simulating", protocol.volumes):
             images = self.render(volume, indices)
             nominal = [_band_limit(image.signal, self._matrix) for image in images]
@@ -169,9 +171,19 @@ class Subject:
         gradient = self.truth.effective_gradients[volume] @ move[:3, :3]
         signals = self._signal(protocol.bvals[volume], gradient, mapping, indices, self.shape)
         return [
-            SliceImage(index, signal, self._field_hz(index, mapping, self.shape))
+            SliceImage(index, signal, self._field_hz(index, mapping, self.shape) + self._eddy_hz(volume, index))
             for index, signal in zip(indices, signals, strict=True)
         ]
+
+    def _eddy_hz(self, volume: int, index: int) -> np.ndarray:
+        """(y, x), for shots that run both ways; or else zero."""
+        if not self._eddy_rows.any():
+            return np.zeros((1, 1), np.float32)
+        along_i, along_j, along_k, rows = self._eddy_rows[volume]
+        i = self.protocol.centre_voxel[0] + self._matrix[1] * positions(self.shape[1])
+        j = self.protocol.centre_voxel[1] + self._matrix[0] * positions(self.shape[0])
+        rows = rows + along_i * i + along_j * j[:, None] + along_k * index
+        return np.asarray(rows / self.protocol.rows_per_hz, np.float32)
 
     def _on_scan_grid(self, slices: list[np.ndarray] | np.ndarray) -> np.ndarray:
         """(slice, y, x) over the excited field of view to the scan's (i, j, k)."""

@@ -73,6 +73,10 @@ def _direction_from_order(protocol: Protocol, acquisition: Acquisition) -> str |
     """
     steps = np.concatenate([np.sign(np.diff(pattern.ky)) for pattern in acquisition.patterns])
     if len(set(steps.tolist())) != 1:
+        protocol.notes.warn(
+            "Some echo trains run up ky and others down, so they are distorted in opposite directions. They are "
+            "combined as they are, and the sidecar gives no PhaseEncodingDirection."
+        )
         return None
     if not protocol.siemens:
         protocol.notes.assume(

@@ -27,17 +27,22 @@ COARSE_MANY_SHOTS = replace(COARSE, iterations=100, tolerance=5e-4)  # beyond fo
 FINE = Stopping(iterations=8, tolerance=5e-2, cg_iterations=30, cg_tolerance=5e-3)
 
 
-def coarse_start(problem: Problem, settings: ReconstructSettings) -> tuple[np.ndarray, np.ndarray]:
-    """MUSSELS on the centre of k-space: the shots at full size, and whether they converged (batch, lane)."""
-    encoding = problem.encoding
-    symmetric = METHODS[settings.method].conjugate_symmetry
-    coarse = coarsen(problem, COARSE_SIZE, symmetric)
+def solve_coarse(coarse: Problem, settings: ReconstructSettings) -> tuple[np.ndarray, np.ndarray]:
+    """MUSSELS from nothing, on a small problem: the shots, and whether they converged (batch, lane)."""
+    encoding = coarse.encoding
     fit = solve_shots(coarse, 1.0, COARSE.cg_iterations)
     filter_size = min(COARSE_FILTER_SIZE, settings.filter_size)
-    prior = Mussels(coarse.encoding, filter_size, symmetric, COARSE_WEIGHT, annealed=True)
+    prior = Mussels(encoding, filter_size, METHODS[settings.method].conjugate_symmetry, COARSE_WEIGHT, annealed=True)
     stopping = COARSE_MANY_SHOTS if encoding.shots * encoding.bands > 4 else COARSE
     converged, _ = irls(fit.shots, prior.penalty, fit.solve, stopping, COARSE_MOMENTUM)
-    return refine(fit.shots, coarse.encoding, encoding), converged
+    return fit.shots, converged
+
+
+def coarse_start(problem: Problem, settings: ReconstructSettings) -> tuple[np.ndarray, np.ndarray]:
+    """The same from the centre of k-space, with the shots at full size."""
+    coarse = coarsen(problem, COARSE_SIZE, METHODS[settings.method].conjugate_symmetry)
+    shots, converged = solve_coarse(coarse, settings)
+    return refine(shots, coarse.encoding, problem.encoding), converged
 
 
 def mussels(problem: Problem, settings: ReconstructSettings, fine: Stopping = FINE) -> Solution:
