@@ -18,7 +18,10 @@ WRONG = 1.5  # times the error of the same image without the effect
 BASE = SimulatedProtocol(slices=1, directions=7, ghost=0)
 FOLDED = {"fov_mm": (210, 180), "scalp": 0.4, "fold_rows": 14}
 IN_VIVO = {"off_resonance_hz": 100, "decay_per_s": 20, "scalp": 0.4}
-SHOTS = {"dark_shots": 1, "pulsed_shots": 1, "moved_shots": 1, "spikes": 1}
+SHOTS = {"dark_shots": 1, "pulsed_shots": 1, "moved_shots": 1, "spikes": 1, "restless_mm": 0.5, "eddy_ghost_rad": 0.3}
+STILL = [(*kind, height) for kind in ((8, 2), (8, 3), (8, 4), (16, 4), (32, 4), (32, 6)) for height in (-15, 45)]
+FIRST_SEED = 100  # no limit was set on these
+SNR_AT_B0 = 2.3  # the protocol's SNR, over that of its weighted images
 SCANS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {  # the protocol, and what corrupts it
     "clean": ({}, {}),
     "clean, a third of the SNR": ({"snr": 13}, {}),
@@ -34,6 +37,9 @@ SCANS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {  # the protocol, and
     "shots in systole": ({}, {"pulsed_shots": 3}),
     "shots 2 mm and 2° away": ({}, {"moved_shots": 3}),
     "the same, of 2 shots": ({"shots": 2}, {"moved_shots": 3}),
+    "a restless head, 1 mm and 1°": ({}, {"restless_mm": 1.0}),
+    "the same, with 6 shots and 32 coils": ({"shots": 6, "coils": 32}, {"restless_mm": 1.0}),
+    "a ghost of 0.5 rad that follows the gradient": ({}, {"eddy_ghost_rad": 0.5}),
     "spikes": ({}, {"spikes": 3}),
     "all of these, with 0.5 rad at b=0": (IN_VIVO, FOLDED | SHOTS | {"b0_phase_rad": 0.5, "ghost_2d_rad": 0.3}),
     "8 shots with 8 coils": ({"coils": 8}, {"shots": 8}),
@@ -56,7 +62,7 @@ def _outcome(protocol: SimulatedProtocol, seed: int) -> Outcome:
     brain = truth.mask[:, :, 0].T
     expected = truth.acquired[:, :, 0].T[:, brain]
     errors = np.linalg.norm(result.magnitude[:, brain] - expected, axis=1) / np.linalg.norm(expected, axis=1)
-    corrupted = {(fault.volume, fault.shot) for fault in truth.spoilt}
+    corrupted = {(fault.volume, fault.shot) for fault in truth.spoilt if fault.fault != "moved"}  # it is registered
     return Outcome(errors, result.doubtful, corrupted, {(volume, shot) for volume, shot, _ in result.spoilt_shots})
 
 
@@ -77,7 +83,24 @@ def _row(name: str) -> tuple[Any, ...]:
     )
 
 
+def _false_alarms(snr: float) -> tuple[Any, ...]:
+    """On still heads. `snr` is about that of the weighted images."""
+    results = []
+    for seed, (coils, shots, height) in enumerate(STILL, FIRST_SEED):
+        protocol = replace(
+            BASE, matrix=(80, 80), centre_mm=(1, -17, height), coils=coils, shots=shots, snr=snr * SNR_AT_B0
+        )
+        kspace, truth = simulate_kspace(replace(protocol, **IN_VIVO), seed)
+        maps = msdwi.estimate_maps(kspace[0, 0, 0], protocol.sampling)
+        results.append(msdwi.reconstruct(kspace[0, 0], protocol.sampling, maps, noise=truth.noise_std))
+    faults = [fault for result in results for *_, fault in result.spoilt_shots]
+    doubtful = np.concatenate([result.doubtful for result in results])
+    return snr, len(doubtful), *map(faults.count, ("moved", "lost_signal", "spike")), doubtful.sum()
+
+
 def run(options: Namespace) -> None:
     logging.getLogger("msdwi").setLevel(logging.ERROR)
     columns = "scan", "error ratio, median (worst)", "wrong, flagged", "right, flagged", "corrupted, listed", "others"
     table(list(columns), [_row(name) for name in SCANS])
+    columns = "SNR", "images", "shots left out", "weighted", "spikes", "images flagged"
+    table(list(columns), [_false_alarms(snr) for snr in (5, 10, 20, 80)])

@@ -60,8 +60,7 @@ def test_a_field_map_serves_with_either_sign_and_one_in_the_wrong_unit_is_named(
 
 def test_the_poses_of_a_restless_head_are_those_simulated(tmp_path):
     protocol = SimulatedProtocol(**SMALL, restless_mm=2.0, eddy_ghost_rad=0.5, dark_shots=1, spikes=1)
-    scan, truth = simulated(protocol, tmp_path)
-    series = msdwi.reconstruct_scan(scan)
+    series = msdwi.reconstruct_scan(simulated(protocol, tmp_path)[0])
     found = np.array(series.poses[["trans_i_mm", "trans_j_mm", "rot_k_deg"]].tolist())
     np.testing.assert_allclose(found, shot_poses(protocol, 0)[1:].reshape(-1, 3), atol=0.3)
     assert sorted(series.corrupted_shots["fault"]) == ["lost_signal", "spike"]

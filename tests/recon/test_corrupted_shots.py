@@ -64,7 +64,8 @@ def test_other_methods_weight_their_shots_too():
     head.images[2, 1] *= 0.4
     result = reconstruct(head, method="sense")
     assert result.spoilt_shots == ((2, 1, "lost_signal"),)
-    assert result.magnitude[2].sum() == pytest.approx(result.magnitude[1].sum(), rel=0.03)
+    inside = head.image > 0.2
+    assert result.magnitude[2, inside].sum() == pytest.approx(result.magnitude[1, inside].sum(), rel=0.03)
 
 
 def moved(images, poses):
@@ -149,12 +150,11 @@ def test_weak_signal_is_not_darkened(snr, noise_floor):
     assert 0.99 < reconstruct(head).magnitude[1:, inside].mean() / head.image[inside].mean() < 1 + noise_floor
 
 
-def test_a_middle_that_the_coils_cannot_unfold_at_that_snr_is_dark_and_gives_a_warning():
+def test_a_middle_that_the_coils_cannot_unfold_at_that_snr_is_not_left_dark():
     head = Head(snr=3)
     result = reconstruct(head)
     brightness = result.magnitude[1:, head.image > 0.5].mean(1) / head.image[head.image > 0.5].mean()
-    assert brightness.min() < 0.9
-    assert result.doubtful[1:][brightness < 0.9].all()
+    assert brightness.min() > 0.9
 
 
 def test_wrong_maps_give_a_warning():

@@ -217,9 +217,10 @@ def forward_model(
 
     A takes the complex images of all shots, flattened from `A.shots_shape`, which is (shot, band, y, x), to their
     echoes, flattened from `A.data_shape`, which is (line, virtual coil, kx). It has the coil maps, the phase between
-    the readout polarities, any CAIPI shift or field, and the Fourier transform; `A.H` is its adjoint. The bands are the slices
-    that were excited with `slice`, from the lowest up. `A.in_view` picks the image's rows out of y, which also has
-    those that fold over or were oversampled. The noise in y is white, and `A.noise` is its σ for one sample.
+    the readout polarities, any CAIPI shift or field, and the Fourier transform; `A.H` is its adjoint. It leaves out
+    the image's own eddy currents. The bands are the slices that were excited with `slice`, from the lowest up.
+    `A.in_view` picks the image's rows out of y, which also has those that fold over or were oversampled. The noise in
+    y is white, and `A.noise` is its σ for one sample.
     """
     group, image = scan._image(slice, volume, average)
     slices = SliceGroup(scan._converter, calibration or calibrate(scan, [slice]), group)

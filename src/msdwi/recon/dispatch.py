@@ -36,7 +36,7 @@ class Solver:
         self.unit = unit
         self.settings = settings
         self.given_filters = given
-        self.sound = np.ones(lines.starts.shape, bool)  # (image, line): false for an echo that is left out
+        self.dropped = np.zeros(lines.starts.shape)  # (image, line): the height of an outlier that is left out
         self.stretch = np.zeros(len(lines))  # as from `remove_eddies`
         self.shots = np.zeros((len(lines), encoding.shots, *encoding.shape), np.complex64)
         self.shrinkage = np.zeros((len(lines), *encoding.shape), np.float32)
@@ -45,6 +45,10 @@ class Solver:
         self.converged = np.ones(len(lines), bool)
         self.filters: dict[int, np.ndarray] = {}
         self._latest = 0.0, replace(encoding)  # one at a time, since each keeps its large matrices
+
+    @property
+    def sound(self) -> np.ndarray:
+        return np.asarray(self.dropped == 0)
 
     def encoding_of(self, image: int) -> Encoding:
         """With its own eddy currents."""

@@ -19,9 +19,8 @@ from msdwi.settings.config import ReconstructSettings
 
 NEGLIGIBLE_RAD = 0.03  # a phase this small leaves a ghost of 1.5%
 SIGNIFICANT = 3.5  # standard errors
-FIRST_STEP_RAD = 0.2
-LEAST_SHARE = 0.002  # of the phase, that the residual shows
-STEPS = 4
+LARGEST_STEP_RAD = 0.4
+STEPS = 5
 
 
 def with_phases(lines: Lines, images: np.ndarray, phase_rad: np.ndarray) -> Lines:
@@ -81,18 +80,25 @@ def fit_ghosts(problem: Problem, shots: np.ndarray) -> np.ndarray:
     if not len(suspects):
         return ghost_rad
 
-    found = np.zeros((len(suspects), 2))
-    share = np.ones(len(suspects))
-    first = None
-    for _ in range(STEPS):
-        trial = Problem(encoding, without_ghosts(encoding, lines[suspects], found), problem.noise)
-        shown, precisions = _shown(trial, trial.unpack(solve_coarse(trial, ReconstructSettings())[0]))
-        if first is None:
-            first = shown
-            share = np.sqrt(_product(shown, precisions, shown) / precisions[:, 0, 0]) / FIRST_STEP_RAD + 1e-30
+    # Broyden's method, in units in which the offset and the slope count alike.
+    precisions = precisions[suspects]
+    scale = np.linalg.cholesky(precisions / precisions[:, :1, :1]).mT
+    found, step, last = np.zeros((3, len(suspects), 2, 1))
+    for number in range(STEPS):
+        tried = np.linalg.solve(scale, found)[..., 0]
+        trial = Problem(encoding, without_ghosts(encoding, lines[suspects], tried), problem.noise)
+        left = scale @ _shown(trial, trial.unpack(solve_coarse(trial, ReconstructSettings())[0]))[0][..., None]
+        if number == 0:
+            shares = usual * np.eye(2)
+        elif number == 1:
+            shares = ((last - left).mT @ step / (step.mT @ step + 1e-20)).clip(usual / 10, 1) * np.eye(2)
         else:
-            share = _product(first - shown, precisions, found) / (_product(found, precisions, found) + 1e-30)
-            share = share.clip(LEAST_SHARE, 1)
-        found += shown / share[:, None]
-    ghost_rad[suspects] = found * _is_clear(found, precisions, share)[:, None]
+            shares = shares + (last - left - shares @ step) @ step.mT / (step.mT @ step + NEGLIGIBLE_RAD**2)
+        step = np.linalg.pinv(shares) @ left
+        step *= LARGEST_STEP_RAD / np.linalg.norm(step, axis=1, keepdims=True).clip(LARGEST_STEP_RAD)
+        found, last = found + step, left
+    tried = np.linalg.solve(scale, found)[..., 0]
+    has_settled = np.linalg.norm(step, axis=(1, 2)) < np.linalg.norm(found, axis=(1, 2)) / 3
+    is_clear = _is_clear(tried, precisions, np.trace(shares, axis1=1, axis2=2) / 2)
+    ghost_rad[suspects] = tried * (has_settled & is_clear)[:, None]
     return ghost_rad

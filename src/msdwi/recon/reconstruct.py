@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msdwi.data.acquisition import MOST_SHOTS, ky_of
+from msdwi.data.acquisition import MOST_SHOTS, ky_of, shot_of
 from msdwi.data.calibration import with_height
 from msdwi.data.kspace import Lines
 from msdwi.data.results import FAULT, LOST_SIGNAL, MOVED, POSE, SPIKE
@@ -16,7 +16,7 @@ from msdwi.recon.encoding import Encoding
 from msdwi.recon.gains import MirroredRows, shrinkage_gain
 from msdwi.recon.health import mismatch_limit
 from msdwi.recon.methods import METHODS, require_method
-from msdwi.recon.robust import compare_shots, drop_outlying_echoes, realign
+from msdwi.recon.robust import MODEL_ERROR, compare_shots, drop_outlying_echoes, realign
 from msdwi.settings.config import ReconstructSettings
 
 LEAKAGE_STEP = 0.2  # each slice in turn is made this much brighter
@@ -87,10 +87,8 @@ def reconstruct_images(
     if unit > 0:
         solver.solve(np.arange(len(lines)))
         if can_unfold:
-            heights = drop_outlying_echoes(solver)
+            drop_outlying_echoes(solver)
             ghost_rad = solver.remove_ghosts()
-            places = map(tuple, np.argwhere(heights))
-            faults = [(*place, band, SPIKE, heights[place]) for place in places for band in range(encoding.bands)]
         elif filters is None:
             solver.merge_shots_that_agree()
 
@@ -98,31 +96,38 @@ def reconstruct_images(
     magnitude = np.zeros((len(lines), encoding.bands, encoding.rows, lines.nx), np.float32)
     snr = np.zeros(magnitude.shape[:2])
     mismatch = np.zeros(magnitude.shape[:2])
-    residual = np.sqrt(solver.misfit.sum(1) / encoding.samples.sum())
+    residual = np.zeros(len(lines))
     poses = []
     weighted = settings.weight_mirrored_rows and METHODS[settings.method].conjugate_symmetry
     mirrored = MirroredRows.of(encoding) if weighted else None
     for image in np.argsort(solver.stretch, kind="stable").tolist():
         shots = solver.by_band(solver.shots[image])
         compared = compare_shots(abs(shots))
+        one = realign(solver, image, compared.snr, fov_mm) if compared.disagree and can_unfold else None
+        if one:  # it may have dropped an echo
+            compared = compare_shots(abs(shots))
         found, snr[image], mismatch[image] = compared.magnitude, compared.snr, compared.mismatch
-        power = encoding.shots * found**2
-        gain = shrinkage_gain(power, solver.by_band(solver.shrinkage[image]), solver.explained[image].sum())
-        if compared.disagree and can_unfold:
-            own, echoes = solver.sound_part(np.array([image]))
-            one = realign(own, echoes.image(0) / np.float32(unit), shots, compared.snr, fov_mm)
-            mismatch[image] = mismatch[image].clip(one.mismatch)
-            if one.mismatch <= mismatch_limit(compared.snr.max()):
-                found, shots[:], gain = one.magnitude, one.shots, np.ones_like(gain)
-                mismatch[image], residual[image] = one.mismatch, np.sqrt(one.misfit)
-                poses += [(image, shot, *pose) for shot, pose in enumerate(one.poses) if one.poses.any()]
-                for fault, sizes in ((LOST_SIGNAL, one.lost), (MOVED, one.left_out[:, None] + 0 * one.lost)):
-                    faults += [(image, shot, band, fault, sizes[shot, band]) for shot, band in np.argwhere(sizes)]
+        residual[image] = np.sqrt(solver.misfit[image].sum() / encoding.samples.sum())
+        fits = one and one.unexplained <= mismatch_limit(compared.snr.max())
+        if one and fits and (one.has_cause or compared.mismatch.max() > MODEL_ERROR):
+            found, shots[:], gain = one.magnitude, one.shots, np.ones_like(found)
+            residual[image] = np.sqrt(one.misfit)
+            mismatch[image] = compared.mismatch if one.is_suspect else one.unexplained
+            poses += [(image, shot, *pose) for shot, pose in enumerate(one.poses) if one.poses.any()]
+            for fault, sizes in ((LOST_SIGNAL, one.lost), (MOVED, one.left_out[:, None] + 0 * one.lost)):
+                faults += [(image, shot, band, fault, sizes[shot, band]) for shot, band in np.argwhere(sizes)]
+        else:
+            mismatch[image] = compared.mismatch.clip(one.unexplained if one else 0)
+            power = encoding.shots * found**2
+            gain = shrinkage_gain(power, solver.by_band(solver.shrinkage[image]), solver.explained[image].sum())
         if mirrored:
             gain *= [mirrored.gain(band) for band in found]
         shots *= gain * np.float32(unit)
         magnitude[image] = (found * gain)[:, in_view] * np.float32(unit)
 
+    heights = np.maximum.reduceat(solver.dropped, np.flatnonzero(np.diff(shot_of(encoding.patterns), prepend=-1)), 1)
+    for image, shot in np.argwhere(heights):
+        faults += [(image, shot, band, SPIKE, heights[image, shot]) for band in range(encoding.bands)]
     return GroupImages(
         magnitude,
         solver.by_band(solver.shots)[..., in_view, :],

@@ -12,9 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msdwi.data.acquisition import shot_of
-from msdwi.numerics.fourier import positions
 from msdwi.recon.dispatch import Solver
-from msdwi.recon.encoding import Encoding
 from msdwi.recon.gains import reduced
 from msdwi.recon.poses import Plane
 from msdwi.recon.single_image import SingleImage, brighter_half
@@ -22,8 +20,8 @@ from msdwi.recon.single_image import SingleImage, brighter_half
 MODEL_ERROR = 0.05  # of the signal: no residual below this share counts
 SAMPLE_LIMIT = 64.0  # times a sample's expected power; a lower spike adds under 1% to an image's error
 SHOT_LIMIT = 1.3  # over the SNR; below it, leaving a shot out adds more noise than it removes error
-LOSS_LIMIT = 0.35  # over the SNR, added to the model's error: a smaller loss of signal may be noise
-STILL = 0.25  # pixels: shots that are closer have one pose
+LOSS_LIMIT = 0.6  # over the SNR, added to the model's error: a smaller loss of signal may be noise
+STILL = 0.1  # pixels, and 1 over the SNR more: a shot that is so near the others has their pose
 ROUNDS = 4  # a large outlier hides smaller ones
 # These two only spare the time of looking closer at images that are plainly right.
 SUSPECT_RESIDUAL = 1.03  # a shot's, over that of the slice's better shots
@@ -49,27 +47,28 @@ def worst(heights: np.ndarray) -> np.ndarray:
     return np.asarray(heights > 0.2 * heights.max(-1, keepdims=True))
 
 
-def drop_outlying_echoes(solver: Solver) -> np.ndarray:
-    """Solve again without them: the other echoes and coils fill their place. Returns their heights (image, shot)."""
-    encoding = solver.encoding
-    shot_of_line = shot_of(encoding.patterns)
-    found = np.zeros(solver.sound.shape)
-    images = np.arange(len(found))
+def _heights(solver: Solver, image: int, shot: int, view: np.ndarray) -> np.ndarray:
+    """The `outliers` among all of an image's lines, of one shot against its `view` (row, x) of the image."""
+    own = shot_of(solver.encoding.patterns) == shot
+    model = solver.encoding_of(image).forward(shot, view)
+    measured = solver.lines.cropped(own).image(image) / np.float32(solver.unit)
+    heights = np.zeros(len(own))
+    heights[own] = outliers(np.where(solver.sound[image, own, None, None], measured, model), model)
+    return heights
+
+
+def drop_outlying_echoes(solver: Solver) -> None:
+    """Solve again without them: the other echoes and coils fill their place."""
+    images = np.arange(len(solver.lines))
     for _ in range(ROUNDS):
-        heights = np.zeros_like(found)
-        residual = solver.misfit / encoding.samples
+        heights = np.zeros_like(solver.dropped)
+        residual = solver.misfit / solver.encoding.samples
         suspects = residual >= min(SUSPECT_RESIDUAL * np.quantile(residual, 0.25), residual.max())
-        for image, shot in np.argwhere(suspects & np.isin(range(len(found)), images)[:, None]):
-            own = shot_of_line == shot
-            model = solver.encoding_of(image).forward(shot, solver.shots[image, shot])
-            measured = solver.lines.cropped(own).image(image) / np.float32(solver.unit)
-            heights[image, own] = outliers(np.where(solver.sound[image, own, None, None], measured, model), model)
-        dropped = worst(heights)
-        found[dropped] = heights[dropped]
-        solver.sound &= ~dropped
-        images = np.flatnonzero(dropped.any(1))
+        for image, shot in np.argwhere(suspects & np.isin(range(len(heights)), images)[:, None]):
+            heights[image] += _heights(solver, image, shot, solver.shots[image, shot])
+        solver.dropped += heights * worst(heights)
+        images = np.flatnonzero(heights.any(1))
         solver.solve(images)
-    return np.maximum.reduceat(found, np.flatnonzero(np.diff(shot_of_line, prepend=-1)), axis=1)
 
 
 def _norms(images: np.ndarray) -> np.ndarray:
@@ -112,31 +111,51 @@ class Realigned:
     magnitude: np.ndarray  # (band, y, x)
     shots: np.ndarray  # complex (shot, band, y, x): each one's view of it; zero for one that was left out
     misfit: float  # ‖A m − y‖² for a sample
-    mismatch: float  # the share of the image that it leaves unexplained in the shots that count
+    unexplained: float  # the share of the image, in the shots that count
     poses: np.ndarray  # (shot, 3), as in `poses`; zero if the head kept still
     lost: np.ndarray  # (shot, band): the share of the image that a shot lost, or zero
     left_out: np.ndarray  # (shot,): the unexplained share of a shot that does not count, or zero
 
+    @property
+    def has_cause(self) -> bool:
+        return bool(self.poses.any() or self.lost.any() or self.left_out.any())
 
-def _about_mean(poses: np.ndarray, used: np.ndarray, pixel_mm: float, radius_mm: float) -> np.ndarray:
-    """The poses from their mean. One twitch among three or more still shots does not move that."""
+    @property
+    def is_suspect(self) -> bool:
+        """Whether too many shots lost signal. Wrong coil maps darken each in a place of its own."""
+        return bool(np.count_nonzero(self.lost, axis=0).max() >= max(len(self.lost) / 2, 2))
+
+
+def _about_mean(poses: np.ndarray, used: np.ndarray, snr: np.ndarray, pixel_mm: float, radius_mm: float) -> np.ndarray:
+    """The poses from their mean. One twitch among three or more still shots does not move that.
+
+    `snr` is each shot's.
+    """
     places = poses * [1, 1, radius_mm] / pixel_mm
-    is_still = used & (np.linalg.norm(places - np.median(places[used], axis=0), axis=1) < STILL / 2)
+    is_still = used & (np.linalg.norm(places - np.median(places[used], axis=0), axis=1) * snr < STILL * snr + 1)
     if is_still.sum() == used.sum():
         return np.zeros_like(poses)
     counted = is_still if is_still.sum() >= max(used.sum() - 1, 3) else used
     return np.asarray((poses - poses[counted].mean(0)) * used[:, None])
 
 
-def realign(encoding: Encoding, lines: np.ndarray, shots: np.ndarray, snr: np.ndarray, fov_mm: np.ndarray) -> Realigned:
-    """Fit one image to the `lines` (line, coil, kx), from the solver's `shots` (shot, band, y, x) and their `snr`.
+def realign(solver: Solver, image: int, snr: np.ndarray, fov_mm: np.ndarray) -> Realigned:
+    """Fit one image to the data of shots that disagree. `snr` is (band,).
 
-    A shot that stands out as unexplained is left out, as long as most remain.
+    An echo or a shot that stands out as unexplained is left out, as long as most shots remain.
     """
-    model = SingleImage(encoding, lines, shots, fov_mm)
+    encoding, lines = solver.sound_part(np.array([image]))
+    shots = solver.by_band(solver.shots[image])
+    model = SingleImage(encoding, lines.image(0) / np.float32(solver.unit), shots, fov_mm)
     alignment = model.start()
     standard = brighter_half(abs(shots))
-    left_out = np.zeros(encoding.shots)
+    radius_mm = 2 * np.sqrt(np.average(model.fine.plane.x_mm**2, weights=standard.sum((0, 1)) + 1e-20))
+    pixels = encoding.support.sum()
+    # The noise's power is 1, unless the shots' own residual shows that it is not.
+    least, most = solver.misfit[image].sum() / np.maximum(encoding.samples.sum() - pixels * np.r_[1, len(shots)], 1)
+    noise = np.clip(1, least, most)
+    signal = np.median(solver.explained[image]) + 1e-20
+    left_out = np.zeros(len(shots))
     while True:
         used = left_out == 0
         alignment = model.align(alignment, 1.0 * used)
@@ -144,16 +163,25 @@ def realign(encoding: Encoding, lines: np.ndarray, shots: np.ndarray, snr: np.nd
         loss = _norms((1 - gains) * standard) / (_norms(standard) + 1e-20)
         lost = loss * (loss * snr > MODEL_ERROR * snr + LOSS_LIMIT) * used[:, None]
         gains = np.where(lost[..., None, None] > 0, gains, 1) * used[:, None, None, None]
-        radius_mm = float(np.sqrt(np.average(positions(encoding.shape[1]) ** 2, weights=standard.sum((0, 1)) + 1e-20)))
-        poses = _about_mean(alignment.poses, used, float(model.fine.plane.pixel_mm.min()), 2 * radius_mm * fov_mm[1])
-        image, views, energies, unexplained = model.solve(alignment, poses, gains)
-        *_, second, first = np.sort(unexplained * used)
-        stands_out = first > max(MODEL_ERROR, SHOT_LIMIT / snr.max(), 1.5 * second)
-        if not (stands_out and used.sum() - 1 > encoding.shots / 2):
+        by_shot = snr.max() * (1 - lost.min(1))
+        poses = _about_mean(alignment.poses, used, by_shot, model.fine.plane.pixel_mm.min(), radius_mm)
+        found, views, energies = model.solve(alignment, poses, gains)
+
+        excess = (energies - noise * (encoding.samples - pixels / 2 / used.sum())) * used
+        shares = np.sqrt((excess - np.quantile(excess[used], 0.25)).clip(0) / signal) * used
+        stands_out = shares.max() > max(MODEL_ERROR, SHOT_LIMIT / snr.max())
+        shot = shares.argmax()
+        if stands_out and np.count_nonzero(solver.dropped[image]) < ROUNDS:
+            heights = _heights(solver, image, shot, views[shot].reshape(encoding.shape))
+            if heights.any():
+                solver.dropped[image] += heights * worst(heights)
+                solver.solve(np.array([image]))
+                return realign(solver, image, snr, fov_mm)
+        if not (stands_out and used.sum() - 1 > len(shots) / 2):
             break
-        left_out[(unexplained * used).argmax()] = first
-    mismatch = float(np.sqrt(np.mean(unexplained[used] ** 2)))
-    if (np.count_nonzero(lost, axis=0) > encoding.shots / 2).any():  # as under wrong coil maps
-        mismatch = max(mismatch, float(np.sqrt(np.mean(loss**2))))
-    misfit = float(energies @ used / (encoding.samples @ used))
-    return Realigned(abs(image) * model.fine.support, views, misfit, mismatch, poses, lost, left_out)
+        left_out[shot] = shares[shot]
+    samples = encoding.samples @ used
+    unexplained = np.sqrt(max(excess.sum() - 3 * noise * np.sqrt(samples), 0) / (signal * used.sum()))
+    return Realigned(
+        abs(found) * model.fine.support, views, energies @ used / samples, unexplained, poses, lost, left_out
+    )

@@ -24,7 +24,7 @@ from msdwi.recon.solver.coarse import central, interpolation
 SIZE = 64  # of the centre of k-space, in samples a side
 PHASE_BLUR = 1 / 80  # of the field of view: the standard deviation with which the solver's shots give c its start
 NODES = 14  # across the field of view, of the Gaussians that are added to c
-GAIN_SPREAD = 0.5  # this and the next are priors, as standard deviations
+GAIN_SPREAD = 0.3  # this and the next are priors, as standard deviations
 POSE_SPREAD = np.array([0.05, 0.05, 0.2])  # shares of the field of view, and radians
 EVALUATIONS = 40
 CG_ITERATIONS = 10
@@ -95,10 +95,11 @@ class SingleImage:
         self.pose_spread = POSE_SPREAD * [*fov_mm, 1]
 
     def start(self) -> Alignment:
-        """With the brighter half of the shots for the image, and the others' gains against it."""
+        """With the brighter half of the shots for the image, and one gain for each of the others."""
         standard = brighter_half(self.sizes)
         down, across = map(interpolation, self.fine.positions, self.coarse.positions)
-        gains = self.fine.to_nodes(self.sizes + 0.1) / self.fine.to_nodes(standard + 0.1)
+        totals = self.sizes.sum((2, 3), keepdims=True)
+        gains = totals / (brighter_half(totals) + 1e-20) * np.ones_like(self.fine.to_nodes(self.sizes))
         return Alignment(down.T @ standard @ across, np.zeros((len(gains), 3)), gains.astype("c8"))
 
     def align(self, start: Alignment, weights: np.ndarray) -> Alignment:
@@ -151,10 +152,7 @@ class SingleImage:
         return np.asarray(sizes / (brighter_half(sizes[used]) + 1e-20))
 
     def solve(self, alignment: Alignment, poses: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The image (band, y, x) at full size; and for each shot its view m of it, ‖A m − y‖², and what is unexplained.
-
-        That is the size of Aᴴ(y − A m) beyond what noise gives, over a shot's Aᴴy.
-        """
+        """The image (band, y, x) at full size, each shot's view m of it, and each shot's ‖A m − y‖²."""
         level = self.fine
         moves = Moves(level.plane, poses)
         smooth = level.smooth(alignment.nodes)
@@ -169,8 +167,4 @@ class SingleImage:
         step, _ = conjugate_gradients(normal, -normal(start, 1.0), None, CG_ITERATIONS, tolerance=2e-3 * start.size)
         image = start + step
         shots = factors * moves.forward(image)
-        energies, pulls = level.residuals(shots)
-        of_noise = level.diagonal * level.support.sum() * energies / level.encoding.samples
-        whole = np.median((abs(level.residuals(0 * shots)[1]) ** 2).sum((1, 2, 3)))
-        unexplained = np.sqrt(((abs(pulls) ** 2).sum((1, 2, 3)) - of_noise).clip(0) / whole)
-        return image, shots, energies, unexplained
+        return image, shots, level.residuals(shots)[0]
