@@ -74,6 +74,24 @@ def test_another_consoles_file_follows_the_textbooks_signs_and_repeats_are_volum
     assert description.scan.echo_spacing_ms == pytest.approx(0.68)
 
 
+UP, DOWN = np.arange(4, 24), np.arange(20)[::-1]
+
+
+@pytest.mark.parametrize("trains", [(UP, DOWN), (np.arange(16), np.arange(8, 24))])
+def test_shots_that_share_rows_are_one_image_and_their_repeats_are_volumes(tmp_path, trains):
+    phantom = replace(PHANTOM, shots=2, slices=1, volumes=2, averages=2)
+    path = write_mrd(tmp_path / "scan.h5", phantom, Played(phantom, trains=trains).lines(tmp_path / "scan.seq", 1))
+    description = described(path)
+    assert np.allclose(description.bvals, np.repeat(phantom.bvals, 2), atol=8)
+    assert {pattern.ky for pattern in description.scan.acquired.usual} == set(map(tuple, trains))
+
+
+def test_the_number_of_shots_keeps_opposite_trains_apart(tmp_path):
+    phantom = replace(PHANTOM, shots=2, slices=1, volumes=1)
+    path = write_mrd(tmp_path / "scan.h5", phantom, Played(phantom, trains=(UP, DOWN)).lines(tmp_path / "scan.seq", 1))
+    assert (described(path).scan.volumes, described(path, shots=1).scan.volumes) == (1, 2)
+
+
 @pytest.fixture(scope="module")
 def sequence(tmp_path_factory):
     return scanned(tmp_path_factory.mktemp("played"), Played(PHANTOM))

@@ -33,6 +33,8 @@ class Played:
     kz_blips: bool = False
     bands: int = 1  # with a single-band reference first; `phantom` is then a `Multiband`
     shifting: bool = False  # b=0 has every line, and every second volume's lie one row further
+    trains: tuple = ()  # each shot's rows in the order of time, in place of the phantom's
+    reversed_volumes: tuple = ()  # whose ky is negated
     places: list = field(default_factory=list)  # of each readout: its volume, and the slices that were excited
 
     @property
@@ -81,7 +83,8 @@ class Played:
         kz_step = 0.5 / np.ptp(self.slice_offsets_m[together]) if bands > 1 else 10 * self.kz_blips
         step = 1e3 / (phantom.voxel_mm[1] * phantom.ny)
         rows = np.arange(phantom.ny) if self.shifting and volume == phantom.b0 else phantom.rows
-        ky = step * (rows[shot :: phantom.shots] - phantom.ny // 2 + 0.5 * self.half_steps)
+        rows = self.trains[shot] if self.trains else rows[shot :: phantom.shots]
+        ky = step * (rows - phantom.ny // 2 + 0.5 * self.half_steps) * (-1 if volume in self.reversed_volumes else 1)
         ky += step * self.shifting * (volume % 2)
         rf, selection, rewinder = self._pulse(90, "excitation", offset_m, bands)
         refocusing = self._pulse(180, "refocusing", offset_m, bands)[:2]

@@ -15,7 +15,8 @@ from msdwi.convert.sorting.echoes import shots_by_polarity
 from msdwi.convert.sorting.reference import brightest_image
 from msdwi.convert.sorting.sort import SortedScan
 from msdwi.convert.store import stored_coils
-from msdwi.data.acquisition import Pattern, Patterns, ky_of, odd_of
+from msdwi.data.acquisition import Pattern, Patterns, ky_of, odd_of, shot_of
+from msdwi.data.directions import direction, one_way
 from msdwi.data.notes import Notes
 from msdwi.errors import InputError
 from msdwi.io.raw.raw_file import LARGEST_SAMPLE, RawFile
@@ -32,6 +33,23 @@ class GroupPrescan(GroupCorrection):
 
     energies: np.ndarray  # of the coil combinations, strongest first
     line_energy: np.ndarray  # of the brightest image's echoes
+
+
+def _turned_shots(lines: np.ndarray, guessed: Patterns, rows: int) -> list[int]:
+    """The shots that begin with the other polarity than `guessed`, by an unweighted image's `lines` (line, coil, kx).
+
+    Each direction along ky is fitted alone. They share one ghost, whose sign shows how their polarities pair.
+    """
+    turned = []
+    ghosts = []
+    for sign in dict.fromkeys(direction(pattern.ky) for pattern in guessed):
+        kept, patterns = one_way(guessed, sign)
+        fit = find_ghost(lines[kept], polarity_readings(patterns), rows)
+        ghosts.append(fit.ghost.phase_rad(lines.shape[-1]))
+        opposite = np.sin(ghosts[0]) @ np.sin(ghosts[-1]) < 0
+        shots = zip(np.unique(shot_of(guessed)[kept]).tolist(), patterns, fit.patterns, strict=True)
+        turned += [shot for shot, guess, found in shots if (found != guess) != opposite]
+    return sorted(turned)
 
 
 class Prescan:
@@ -93,7 +111,8 @@ class Prescan:
         The ranking's cost is blind to it: the ramps lie outside the centre of k-space, and both polarities blur alike.
         """
         expected = self.source.protocol.demodulation
-        in_rising_ky = ky_of(self.brightest.patterns).argsort()
+        kept, patterns = one_way(self.brightest.patterns)
+        in_rising_ky = np.flatnonzero(kept)[ky_of(patterns).argsort()]
         spread = {}
         with self._read(self.middle[self.brightest.lines][in_rising_ky]) as raw:
             for sign in dict.fromkeys([expected, 0, 1, -1]):
@@ -115,8 +134,8 @@ class Prescan:
         guessed = self.brightest.patterns
         with self._read(self.middle[self.brightest.lines]) as raw:
             lines = self.reader.kspace(raw.lines, self.received, Ghost())
-        patterns = find_ghost(lines, polarity_readings(guessed), acquisition.rows).patterns
-        if turned := [shot for shot, guess in enumerate(guessed) if patterns[shot] != guess]:
+        if turned := _turned_shots(lines, guessed, acquisition.rows):
+            patterns = tuple(guess.turned() if shot in turned else guess for shot, guess in enumerate(guessed))
             self.notes.assume(
                 f"The data show that shots {', '.join(map(str, turned))} (counted from 0) begin with the other readout "
                 "polarity."
@@ -166,10 +185,11 @@ class Prescan:
         Navigators stand against a fit that is in doubt, as with skipped lines, wild shots or CAIPI blips. Under those
         blips a fit is only a start, and calibration finds each band's own phase once it has the coil maps.
         """
+        kept, patterns = one_way(patterns)
         gaps = np.diff(np.sort(ky_of(patterns))).max(initial=1) > 1
         if self.sorted.ghost_correction == "none" or (navigated and (gaps or bands > 1 or not self.refine)):
             return Ghost()
-        lines = self.reader.kspace(raw.lines, coils, navigated or Ghost())
+        lines = self.reader.kspace(raw.lines, coils, navigated or Ghost())[kept]
         half_turn = not navigated and bands == 1  # under CAIPI it can clear a shifted band; `find_caipi` tries both
         if not navigated and self.sorted.readouts["reverse"][raw.lines.numbers].any():  # nothing has corrected these
             return fit_ghost(lines, patterns, self.scan.acquired.rows, half_turn).ghost

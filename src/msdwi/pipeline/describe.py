@@ -14,6 +14,7 @@ from msdwi.convert.sorting.bands import reference_needed
 from msdwi.convert.sorting.reference import refuse_uncalibrated
 from msdwi.convert.sorting.sort import SortedScan, sort_scan
 from msdwi.data.acquisition import acquired_rows, can_calibrate
+from msdwi.data.directions import one_way
 from msdwi.data.notes import Notes
 from msdwi.data.scan import Description, Scan
 from msdwi.data.shells import shells
@@ -84,11 +85,11 @@ def _ghost_level(source: RawFile, plan: SortedScan, settings: ConvertSettings) -
     last = max(image.volume for image in acquisition.images if image.lines.stop <= plan.echoes.shape[1])
     indexed = replace(acquisition, shots=acquisition.shots[acquisition.shots[:, 0] <= last])
     prescan = Prescan(source, replace(plan, scan=replace(plan.scan, acquisition=indexed)), settings)
-    patterns = prescan.brightest.patterns
+    kept, patterns = one_way(prescan.brightest.patterns)
     if prescan.coils < LEAST_COILS or not can_calibrate(acquired_rows(patterns, acquisition.rows)):
         return None
     places = (np.arange(PROBED_SLICES) + 0.5) * len(plan.echoes) / PROBED_SLICES
-    images = [prescan.brightest_lines(group) for group in set(places.astype(int).tolist())]
+    images = [prescan.brightest_lines(group)[kept] for group in set(places.astype(int).tolist())]
     centres = [Centre(lines, patterns, acquisition.rows) for lines in images if lines.any()]
     return max((merge(centre).ghost_level for centre in centres), default=None)
 

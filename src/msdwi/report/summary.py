@@ -37,7 +37,7 @@ def _averages(scan: Scan) -> str:
 
 def _sampling(scan: Scan) -> str:
     acquisition = scan.acquired
-    rows = np.sort(ky_of(acquisition.usual))
+    rows = np.unique(ky_of(acquisition.usual))
     below = rows[0]
     above = acquisition.rows - 1 - rows[-1]
     parts = [f"{len(rows)} of {acquisition.rows} lines (rows {rows[0]} to {rows[-1]})"]
@@ -46,8 +46,10 @@ def _sampling(scan: Scan) -> str:
         parts.append(f"partial Fourier {acquisition.partial_fourier:.2f} with {side} ky left out")
     if min(below, above) >= max(np.diff(rows).max(), 2):
         parts.append(f"phase resolution {1 - 2 * min(below, above) / acquisition.rows:.0%}")
-    if acquisition.acceleration > 1:
-        parts.append(f"acceleration {acquisition.acceleration:.2g}")
+    if (acceleration := np.diff(rows).mean()) > 1:
+        parts.append(f"acceleration {acceleration:.2g}")
+    if shared := len(ky_of(acquisition.usual)) - len(rows):
+        parts.append(f"{shared} echoes on lines that another shot reads too")
     if acquisition.rows > scan.shape[1]:
         parts.append(f"phase oversampling {acquisition.rows / scan.shape[1] - 1:.0%}")
     if others := {image.volume for image in acquisition.images if image.patterns != acquisition.usual}:

@@ -7,7 +7,7 @@ Every function takes one image's lines in rising ky, and shots are numbered by t
 
 import numpy as np
 
-from msdwi.convert.sorting.images import ABSENT
+from msdwi.convert.sorting.images import ABSENT, refuse_duplicates
 from msdwi.data.acquisition import Pattern, Patterns
 from msdwi.errors import InputError
 from msdwi.io.raw.raw_file import RawFile, check_limit
@@ -62,8 +62,21 @@ def _detect(trains: np.ndarray, lines: np.ndarray, epi: bool) -> tuple[np.ndarra
     return np.zeros_like(trains), "Nothing in the file marks shots, so the scan is taken as single-shot."
 
 
-def find_shots(source: RawFile, trains: np.ndarray, lines: np.ndarray, override: int | None) -> np.ndarray:
-    """The shot of each of an image's `lines`, which are `READOUT` records."""
+def _check_shared(source: RawFile, line: np.ndarray, numbers: np.ndarray, shots: np.ndarray) -> None:
+    """Shots that share lines must be different trains over a common range of ky. Anything else is a repeat."""
+    in_time = np.argsort(numbers)
+    trains = [tuple(line[in_time][shots[in_time] == shot].tolist()) for shot in range(shots.max() + 1)]
+    overlap = max(map(min, trains)) < min(map(max, trains))
+    if not overlap or len(set(trains)) < len(trains) or any(len(set(train)) < len(train) for train in trains):
+        raise refuse_duplicates(source, f"{len(line) - len(np.unique(line))} duplicate readouts in an image")
+    source.protocol.notes.assume("Different echo trains that share lines are taken as shots of one image.")
+
+
+def find_shots(
+    source: RawFile, trains: np.ndarray, readouts: np.ndarray, numbers: np.ndarray, override: int | None
+) -> np.ndarray:
+    """The shot of each of an image's lines, which are the `readouts` with those `numbers`."""
+    lines = readouts[numbers]
     protocol = source.protocol
     epi = protocol.epi or bool(lines["reverse"].any())
     doubt = None
@@ -83,6 +96,8 @@ def find_shots(source: RawFile, trains: np.ndarray, lines: np.ndarray, override:
     elif doubt is not None:
         tell = protocol.notes.warn if epi and not shots.any() else protocol.notes.assume
         tell(f"{doubt} If that is wrong, set convert.shots.")
+    if len(np.unique(lines["line"])) < len(lines):
+        _check_shared(source, lines["line"], numbers, shots)
     check_limit(source.path, "shots", shots.max() + 1)
     return shots
 
@@ -112,7 +127,7 @@ def _shots(
             "divides the lines among its shots differently from slice to slice. A volume's slices must share one "
             "sampling; if they do, and only the order in the file differs, set convert.shots",
         )
-    shots = find_shots(source, trains[0], readouts[numbers[0]], override)
+    shots = find_shots(source, trains[0], readouts, numbers[0], override)
     if not readouts["calibrates"][numbers[0]].any():
         check_trains(source, lines, shots)
     return shots

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msdwi.data.acquisition import MOST_SHOTS
 from msdwi.errors import InputError
 from msdwi.io.raw.raw_file import COUNTERS, LIMITS, RawFile, check_limit, pulseq_advice
 
@@ -45,6 +46,21 @@ def _needed(place: np.ndarray, varying: dict[str, np.ndarray], named: str | None
     return needed
 
 
+def runs_down(lines: np.ndarray) -> bool:
+    """Whether most steps of a line counter, in the order of time, are downwards."""
+    return bool(np.sign(np.diff(lines.astype(int))).sum() < 0)
+
+
+def _marks_direction(line: np.ndarray, counter: np.ndarray) -> bool:
+    """Whether a counter only tells the shots that run up ky from those that run down, as in blip-up/down scans."""
+    values = np.unique(counter)
+    if len(values) > MOST_SHOTS:
+        return False
+    shots = [line[counter == value] for value in values]
+    read = [(runs_down(own), number) for own in shots for number in np.unique(own).tolist()]
+    return len(set(read)) == len(read)
+
+
 def number_volumes(
     source: RawFile, readouts: np.ndarray, imaging: np.ndarray, slices: np.ndarray, chosen: str | None
 ) -> Numbering:
@@ -52,7 +68,10 @@ def number_volumes(
     named = chosen or source.protocol.volume_counter
     values = {name: readouts[name][imaging] for name in COUNTERS if name != "segment" or name == named}
     varying = {name: column for name, column in values.items() if np.ptp(column)}
-    needed = _needed(_combine([slices[imaging], readouts["line"][imaging]]), varying, named)
+    line = readouts["line"][imaging]
+    needed = _needed(_combine([slices[imaging], line]), varying, named)
+    if len(set(needed) - {"average"}) > 1:  # a lone counter numbers the volumes, whichever way they run
+        needed = [name for name in needed if name in (named, *REPEATS) or not _marks_direction(line, varying[name])]
     candidates = [name for name in needed if name != "average"]
     if named is None and len(candidates) == 1:
         named = candidates[0]
@@ -93,7 +112,7 @@ def number_volumes(
 @dataclass(frozen=True, eq=False)
 class LineTable:
     table: np.ndarray  # readout numbers (volume, slice, average, line), or ABSENT
-    lines: np.ndarray  # the line counter's value along the table's last axis
+    lines: np.ndarray  # the line counter's value along the table's last axis; it repeats where shots share lines
 
 
 def _where(place: tuple[int, ...], lines: np.ndarray, averages: int) -> str:
@@ -101,21 +120,43 @@ def _where(place: tuple[int, ...], lines: np.ndarray, averages: int) -> str:
     return f"line {lines[line]} of slice {slice_}, volume {volume}" + (f", average {average}" if averages > 1 else "")
 
 
-def _tabulate(source: RawFile, numbers: np.ndarray, places: tuple[np.ndarray, ...], lines: np.ndarray) -> np.ndarray:
-    shape = tuple(int(axis.max()) + 1 for axis in places)
-    if np.prod(shape, dtype=float) > 8 * LIMITS["readouts"]:
+def refuse_duplicates(source: RawFile, which: str) -> InputError:
+    return InputError(
+        source.path,
+        f"has {which}. Shots may share lines only if their echo trains differ. If 'segment' numbers the volumes, set "
+        f"convert.volume_counter; readout-segmented EPI cannot be read. {pulseq_advice(source.path)}",
+    )
+
+
+def _earlier_readings(place: np.ndarray) -> np.ndarray:
+    """For each entry, how many before it have the same `place`."""
+    order = np.argsort(place, kind="stable")
+    counts = np.bincount(place)
+    earlier = np.empty(len(place), np.intp)
+    earlier[order] = np.arange(len(place)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return earlier
+
+
+def _tabulate(source: RawFile, numbers: np.ndarray, image: list[np.ndarray], line: np.ndarray) -> LineTable:
+    """`image` has each line's volume, slice and average. A line that an image reads again gets a further column."""
+    shape = tuple(int(axis.max()) + 1 for axis in image)
+    lines, columns = np.unique(line, return_inverse=True)
+    if np.prod(shape, dtype=float) * len(lines) > 8 * LIMITS["readouts"]:
         raise InputError(source.path, f"is missing readouts: its counters call for far more than its {len(numbers)}")
-    table = np.full(shape, ABSENT, np.int32)
-    table[places] = numbers
-    if len(lost := np.flatnonzero(table[places] != numbers)):
-        place = tuple(axis[lost[0]] for axis in places)
-        raise InputError(
-            source.path,
-            f"has {len(lost)} duplicate readouts, the first at {_where(place, lines, shape[2])} (readouts "
-            f"{numbers[lost[0]]} and {table[place]}). If 'segment' numbers the volumes, set convert.volume_counter; "
-            f"readout-segmented EPI cannot be read. {pulseq_advice(source.path)}",
-        )
-    return table
+    places = np.ravel_multi_index([*image, columns], (*shape, len(lines)))
+    if len(again := np.flatnonzero(earlier := _earlier_readings(places))):
+        counts = np.zeros(shape, int)
+        np.add.at(counts, tuple(axis[again] for axis in image), 1)
+        by_design = counts.min(1).max() >= LEAST_SURPLUS or np.mean(counts > 0) > 0.5
+        if not by_design or earlier.max() >= MOST_SHOTS:
+            where = _where(tuple(axis[again[0]] for axis in (*image, columns)), lines, shape[2])
+            both = " and ".join(map(str, numbers[places == places[again[0]]][:2]))
+            raise refuse_duplicates(source, f"{len(again)} duplicate readouts, the first at {where} (readouts {both})")
+        readings, columns = np.unique(columns * MOST_SHOTS + earlier, return_inverse=True)
+        lines = lines[readings // MOST_SHOTS]
+    table = np.full((*shape, len(lines)), ABSENT, np.int32)
+    table[*image, columns] = numbers
+    return LineTable(table, lines)
 
 
 def _usual_lines(present: np.ndarray) -> np.ndarray:
@@ -150,8 +191,8 @@ def sort_lines(
     source: RawFile, numbers: np.ndarray, slices: np.ndarray, line: np.ndarray, numbering: Numbering, salvage: bool
 ) -> LineTable:
     """Tabulate the image lines `numbers`, given the slice and the line counter of each."""
-    lines, columns = np.unique(line, return_inverse=True)
-    table = _tabulate(source, numbers, (numbering.volume, slices, numbering.average, columns), lines)
+    found = _tabulate(source, numbers, [numbering.volume, slices, numbering.average], line)
+    table, lines = found.table, found.lines
     present = table != ABSENT
     missing = ~present & _expected_lines(present)[:, None, None] & _expected_averages(present)[:, None, :, None]
     broken = missing.any((1, 2, 3))

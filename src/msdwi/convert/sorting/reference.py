@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msdwi.convert.sorting.geometry import SliceStack, find_slices
+from msdwi.convert.sorting.images import runs_down
 from msdwi.data.acquisition import Image, can_calibrate, ky_of
 from msdwi.errors import InputError
 from msdwi.io.raw.raw_file import COUNTERS, Kind, RawFile
@@ -171,7 +172,10 @@ def _echo_value(lines: dict[str, np.ndarray], counter: str) -> int | None:
     smaller = int(sizes.prod(1).argmin())
     share = (sizes[smaller] / sizes[1 - smaller]).prod()
     turns = _takes_turns(lines, groups[smaller])
-    return int(values[smaller]) if (turns > 1 and share < 1) or (turns and share < CLEARLY_NARROWER) else None
+    same_way = len({runs_down(lines["line"][group]) for group in groups}) == 1  # else they may be blip-up and down
+    return (
+        int(values[smaller]) if (turns > 1 and share < 1 and same_way) or (turns and share < CLEARLY_NARROWER) else None
+    )
 
 
 def drop_navigator_echo(source: RawFile, readouts: np.ndarray, volume_counter: str | None) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from msdwi.calibration.readings import contenders, fit_ghost
 from msdwi.data.acquisition import Acquisition, Pattern, Patterns, odd_of
+from msdwi.data.directions import one_way
 from msdwi.io.raw.raw_file import RawFile
 
 # The correlation of neighbouring echoes' asymmetries. Five measured phantom scans, a measured brain, simulated heads
@@ -20,6 +21,8 @@ ALTERNATING = -0.25
 
 def _is_clearer_turned(lines: np.ndarray, patterns: Patterns, rows: int) -> bool:
     """Whether the odd echoes of an image's `lines` (line, coil, sample) should be turned."""
+    kept, patterns = one_way(patterns)
+    lines = lines[kept]
     readings = {False: lines, True: np.where(odd_of(patterns)[:, None, None], lines[..., ::-1], lines)}
     return contenders({turn: fit_ghost(read, patterns, rows).cost for turn, read in readings.items()})[0]
 

@@ -59,7 +59,7 @@ def open_raw(path: Path, settings: ConvertSettings) -> RawFile:
         return source
     from msdwi.io.raw.pulseq.reader import PulseqScan
 
-    return PulseqScan(source, sequence, settings.salvage)
+    return PulseqScan(source, sequence, settings)
 
 
 def _bart_pair(path: Path) -> list[Path]:

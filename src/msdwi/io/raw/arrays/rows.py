@@ -72,6 +72,15 @@ def _evenly_spaced(sidecar: Sidecar, count: int, grid_rows: int) -> tuple[int, i
     return step, centre
 
 
+def _is_packed(by_volume: np.ndarray, count: int, room: int, grid_rows: int) -> bool:
+    """Whether each shot holds only its own echoes. That would make `count` lines, where there is `room` for some.
+
+    Zero-filled shots may share lines too. They are known by being too many to interleave, and by their zeros or length.
+    """
+    has_gaps = (np.diff(by_volume.astype(int)) > 0).any()
+    return bool(by_volume.sum(1).max() > 1 and (count <= room or not (has_gaps or by_volume.shape[2] == grid_rows)))
+
+
 def locate_rows(sidecar: Sidecar, by_volume: np.ndarray, grid_rows: int) -> Rows:
     """`by_volume`, bool (volume, shot, ky), marks the stored lines that hold data."""
     keys = sidecar.keys
@@ -79,10 +88,11 @@ def locate_rows(sidecar: Sidecar, by_volume: np.ndarray, grid_rows: int) -> Rows
     shot, ky = np.indices(filled.shape).reshape(2, -1)
     if len(filled) > 1 and keys.shots not in (None, len(filled)):
         raise InputError(sidecar.path, f"has `shots: {keys.shots}`, but the shot axis has length {len(filled)}")
-    packed = by_volume.sum(1).max() > 1  # each shot holds only its own echoes
-    merged = ky * len(filled) + shot if packed else ky
-    count = int(merged[filled.ravel()].max() + 1) if packed else filled.shape[1]
-    if count > grid_rows:
+    merged = ky * len(filled) + shot
+    count = int(merged[filled.ravel()].max() + 1)
+    if not _is_packed(by_volume, count, len(keys.rows or range(grid_rows)), grid_rows):
+        merged, count = ky, filled.shape[1]
+    if count > grid_rows and keys.rows is None:
         raise InputError(
             sidecar.kspace.file,
             f"has {count} lines along ky, more than the {grid_rows} that `matrix` and `phase_oversampling` allow; "
@@ -92,8 +102,8 @@ def locate_rows(sidecar: Sidecar, by_volume: np.ndarray, grid_rows: int) -> Rows
         step, centre = _evenly_spaced(sidecar, count, grid_rows)
         line = merged * step
     else:
-        if not len(keys.rows) == len(set(keys.rows)) == count or max(keys.rows) >= grid_rows:
-            raise InputError(sidecar.path, f"`rows` must list {count} different rows from 0 to {grid_rows - 1}")
+        if len(keys.rows) != count or max(keys.rows) >= grid_rows:
+            raise InputError(sidecar.path, f"`rows` must list {count} rows from 0 to {grid_rows - 1}")
         line = np.array(keys.rows)[merged.clip(max=count - 1)]
         centre = grid_rows // 2
     if len(filled) == 1 and keys.shots is not None:

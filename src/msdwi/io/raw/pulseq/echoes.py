@@ -1,9 +1,11 @@
 """Where in k-space each readout of a sequence lies, which excitations make up each volume, and its weighting."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
+from msdwi.data.directions import direction
 from msdwi.io.raw.pulseq.blocks import Pulse, Timeline
 
 # Shots of one volume differ by their imaging gradients. This much, in √b · direction, is √(s/mm²) plus a share.
@@ -67,11 +69,11 @@ class Trajectory:
         cross = k.T @ pieces["k_integral"]
         integral = (k.T * pieces["duration_s"]) @ k + cross + cross.T + pieces["kk_integral"].sum(0)
         values, vectors = np.linalg.eigh((2 * np.pi) ** 2 * 1e-6 * integral)
-        direction = vectors[:, -1]
-        along = (k * self.signs[span] * self.signs[span][:1]) @ direction
+        axis = vectors[:, -1]
+        along = (k * self.signs[span] * self.signs[span][:1]) @ axis
         if len(along) and along[np.argmax(abs(along) >= abs(along).max() / 2)] < 0:
-            direction = -direction
-        return float(values.sum()), direction, float(values[-1] / (values.sum() or 1))
+            axis = -axis
+        return float(values.sum()), axis, float(values[-1] / (values.sum() or 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,34 +94,85 @@ def _match(known: list[np.ndarray], weighting: np.ndarray) -> int:
     return len(known) - 1
 
 
-def find_volumes(trajectory: Trajectory, numbers: np.ndarray, rows: np.ndarray, images: np.ndarray) -> Volumes:
+@dataclass(frozen=True)
+class _Train:
+    """One excitation's image lines."""
+
+    weighting: int  # its place among the distinct ones
+    image: int  # a label for its slice and average
+    rows: frozenset[int]
+    direction: int
+
+
+def _complements(train: _Train, shots: list[_Train], may_share: bool, may_turn: bool) -> bool:
+    """Whether a `train` is a further shot of the image that has these `shots`, and not a repeat."""
+    alike = [shot.rows for shot in shots if shot.direction == train.direction]
+    if len(alike) < len(shots) and not may_turn:
+        return False
+    if not may_share:
+        return all(train.rows.isdisjoint(shot.rows) for shot in shots)
+    return not (train.rows <= set().union(*alike) or any(train.rows >= rows for rows in alike))
+
+
+def _gather(trains: list[_Train], loosely: bool, most_shots: float) -> list[tuple[int, list[_Train]]]:
+    """For each train: which repeat of its weighting it belongs to, and all the shots of its image.
+
+    It joins the first repeat that runs its way and lacks its rows. If `loosely`, the direction does not matter, and it
+    may share rows with an image that the slice's last excitation went to.
+    """
+    repeats: dict[tuple[int, int], list[list[_Train]]] = defaultdict(list)
+    latest: dict[int, list[_Train]] = {}
+    found = []
+    for train in trains:
+        images = repeats[train.weighting, train.image]
+        if not images or images[-1]:
+            images.append([])
+        for repeat, shots in enumerate(images):
+            may_share = loosely and shots is latest.get(train.image)
+            if len(shots) < most_shots and _complements(train, shots, may_share, loosely):
+                shots.append(train)
+                latest[train.image] = shots
+                found.append((repeat, shots))
+                break
+    return found
+
+
+def _is_interleaved(shots: list[_Train]) -> bool:
+    rows = [row for shot in shots for row in shot.rows]
+    return len(set(rows)) == len(rows) and len({shot.direction for shot in shots}) == 1
+
+
+def find_volumes(
+    trajectory: Trajectory, numbers: np.ndarray, rows: np.ndarray, images: np.ndarray, shots: int | None
+) -> Volumes:
     """Sort the image lines `numbers`, given each one's row and a label for its slice and average.
 
-    An excitation joins the first volume that has its diffusion weighting and still lacks its rows.
+    Shots may share rows or run both ways only if most weighted images then do. Otherwise such a train is a volume of
+    its own, like a reversed b=0. `shots` is the user's number, and limits an image of the first kind.
     """
     starts = np.flatnonzero(np.diff(trajectory.echoes.excitation[numbers], prepend=-1))
     weightings: list[np.ndarray] = []
-    filled: dict[tuple[int, int], list[list[set[int]]]] = {}  # by weighting and image: each repeat's shots' rows
-    volumes: dict[tuple[int, int], int] = {}  # by weighting and repeat
-    tables: list[list[np.ndarray]] = []  # for each volume, its excitations' (b, direction)
-    number = np.empty(len(numbers), np.intp)
-    shot = np.empty(len(numbers), np.intp)
-    for start, stop in zip(starts.tolist(), [*starts[1:].tolist(), len(numbers)], strict=True):
-        b, direction, share = trajectory.weighting(int(numbers[start]))
+    table = np.zeros((len(starts), 4))  # each excitation's b-value and axis
+    trains = []
+    for entry, start, own in zip(table, starts, np.split(rows, starts[1:]), strict=True):
+        b, axis, share = trajectory.weighting(int(numbers[start]))
         is_weighted = b >= UNWEIGHTED
-        direction = direction * (is_weighted and share >= LINEAR_SHARE)
-        weighting = _match(weightings, is_weighted * np.sqrt(abs(b)) * np.r_[direction, not direction.any()])
-        own = set(rows[start:stop].tolist())
-        repeats = filled.setdefault((weighting, int(images[start])), [])
-        repeat = next((n for n, shots in enumerate(repeats) if all(map(own.isdisjoint, shots))), len(repeats))
-        if repeat == len(repeats):
-            repeats.append([])
-        repeats[repeat].append(own)
-        volume = volumes.setdefault((weighting, repeat), len(volumes))
-        if volume == len(tables):
-            tables.append([])
-        tables[volume].append(np.r_[b, direction])
-        number[start:stop] = volume
-        shot[start:stop] = len(repeats[repeat]) - 1
-    table = np.array([np.mean(entries, axis=0) for entries in tables])
-    return Volumes(number, shot, table[:, 0].round(1), table[:, 1:])
+        axis = axis * (is_weighted and share >= LINEAR_SHARE)
+        entry[:] = b, *axis
+        weighting = _match(weightings, is_weighted * np.sqrt(abs(b)) * np.r_[axis, not axis.any()])
+        trains.append(_Train(weighting, int(images[start]), frozenset(own.tolist()), direction(own.tolist())))
+
+    gathered = _gather(trains, True, shots or np.inf)
+    begun = [own for train, (_, own) in zip(trains, gathered, strict=True) if own[0] is train]
+    weighted = [own for own in begun if weightings[own[0].weighting].any()]
+    if np.mean([_is_interleaved(own) for own in weighted or begun]) >= 0.5:
+        gathered = _gather(trains, False, np.inf)
+
+    volumes: dict[tuple[int, int], int] = {}  # by weighting and repeat
+    places = []
+    for train, (repeat, own) in zip(trains, gathered, strict=True):
+        places.append((volumes.setdefault((train.weighting, repeat), len(volumes)), own.index(train)))
+    volume, shot = np.transpose(places)
+    table = np.array([table[volume == number].mean(0) for number in range(len(volumes))])
+    lengths = np.diff(starts, append=len(numbers))
+    return Volumes(volume.repeat(lengths), shot.repeat(lengths), table[:, 0].round(1), table[:, 1:])

@@ -25,15 +25,16 @@ from msdwi.io.raw.raw_file import (
     check_limit,
     refuse_acquisition,
 )
+from msdwi.settings.config import ConvertSettings
 
 LARGEST_FOV_M = 5.0  # older sequences define theirs in mm
 
 
 class PulseqScan(RawFile):
-    def __init__(self, source: RawFile, sequence: Path, salvage: bool) -> None:
+    def __init__(self, source: RawFile, sequence: Path, settings: ConvertSettings) -> None:
         self.source = source
         self.sequence = sequence
-        self.salvage = salvage
+        self.settings = settings
         self.path = source.path
         self.format = source.format
         self.readouts: np.ndarray | None = None
@@ -51,7 +52,7 @@ class PulseqScan(RawFile):
         if not 0 < len(stored) <= len(wanted) or (stored["samples"] != wanted[: len(stored)]).any():
             cause = counts if len(stored) != len(wanted) else f"has readouts of other lengths than {self.sequence.name}"
             raise InputError(self.path, f"{cause}; that must be the very sequence that was played, once")
-        if len(stored) < len(wanted) and not self.salvage:
+        if len(stored) < len(wanted) and not self.settings.salvage:
             raise InputError(
                 self.path, f"{counts}. If it is the right sequence, the scan is cut short: {SALVAGE_ADVICE}"
             )
@@ -143,7 +144,7 @@ class PulseqScan(RawFile):
     def _set_volumes(self, readouts: np.ndarray, trajectory: Trajectory, gradient_axes: np.ndarray) -> None:
         imaging = np.flatnonzero(readouts["kind"] == Kind.IMAGE)
         images = readouts["slice"][imaging].astype(np.int64) << 16 | readouts["average"][imaging]
-        volumes = find_volumes(trajectory, imaging, readouts["line"][imaging], images)
+        volumes = find_volumes(trajectory, imaging, readouts["line"][imaging], images, self.settings.shots)
         check_limit(self.sequence, "volumes", len(volumes.bvals))
         for name in set(COUNTERS) - {"average"}:
             readouts[name] = 0
