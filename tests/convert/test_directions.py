@@ -80,3 +80,17 @@ def write_shots(folder, phantom, trains, packed, **keys):
 def test_an_arrays_shots_may_share_lines(tmp_path, packed):
     phantom = replace(PHANTOM, ghost=(0, 0))
     assert error(converted(write_shots(tmp_path, phantom, OVERLAPPING, packed)), phantom, OVERLAPPING) < 1e-5
+
+
+@pytest.mark.parametrize(("packed", "cut"), [(False, 0), (False, 1), (True, 0)])
+def test_an_arrays_shots_may_run_down_ky(tmp_path, packed, cut):
+    """The sidecar states no polarity. With a `cut`, the shots that run down begin with the other one."""
+    array_trains = [rows[cut * (shot % 2) :] for shot, rows in enumerate(BLIPS)]
+    path = write_shots(tmp_path, PHANTOM, BLIPS, packed, descending_shots=[1, 3])
+    if cut:
+        array = np.load(path)
+        array[:, :, [1, 3], [18, 19]] = 0
+        np.save(path, array)
+    assert error(converted(path), PHANTOM, array_trains) < 1.8e-4
+    with pytest.raises(InputError, match="must be among the shots 0 to 3"):
+        described(write_shots(tmp_path, PHANTOM, BLIPS, packed, descending_shots=[2, 4]))

@@ -121,10 +121,13 @@ def _where(place: tuple[int, ...], lines: np.ndarray, averages: int) -> str:
 
 
 def refuse_duplicates(source: RawFile, which: str) -> InputError:
+    advice = "If 'segment' numbers the volumes, set convert.volume_counter; readout-segmented EPI cannot be read. "
+    advice += pulseq_advice(source.path)
+    if source.format == "array":
+        advice = "Name those that run down ky in `descending_shots`, or put repeats on an `average` axis"
     return InputError(
         source.path,
-        f"has {which}. Shots may share lines only if their echo trains differ. If 'segment' numbers the volumes, set "
-        f"convert.volume_counter; readout-segmented EPI cannot be read. {pulseq_advice(source.path)}",
+        f"has {which}. Shots may share lines only if their echo trains differ. {advice}",
     )
 
 

@@ -126,6 +126,8 @@ class ArrayRawFile(RawFile):
         counts = [len(set(shots[own.ravel()])) for shots, own in zip(self.rows.shot, self.filled, strict=True)]
         found = np.quantile(counts, 0.5, method="lower")
         stated = self.keys.shots or self.kspace.size("shot")
+        if max(self.keys.descending_shots or [0]) >= stated:
+            raise InputError(self.sidecar.path, f"`descending_shots` must be among the shots 0 to {stated - 1}")
         if found != stated:
             self.protocol.notes.warn(
                 f"Only {found} of the {stated:g} shots hold data in most volumes. The shots are counted in the volume "
@@ -173,6 +175,9 @@ class ArrayRawFile(RawFile):
         filled = self.filled.reshape(len(self.filled), -1)
         check_limit(self.path, "readouts", int(filled.sum(1)[images[:, 0]].sum()))
         image, self.stored = np.nonzero(filled[images[:, 0]])
+        if self.keys.descending_shots is not None:  # an image's readouts are in the order of time
+            descending = np.isin(self.rows.shot[images[image, 0], self.stored], self.keys.descending_shots)
+            self.stored = self.stored[np.lexsort((np.where(descending, -1, 1) * self.rows.line[self.stored], image))]
         readouts = np.zeros(len(image), READOUT)
         readouts["kind"] = Kind.IMAGE
         readouts["samples"] = self.kspace.size("kx")

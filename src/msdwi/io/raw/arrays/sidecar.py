@@ -51,6 +51,9 @@ class SidecarKeys(ArrayKeys):
     format_version: int = setting(1, "1; a later version needs a newer msdwi.", const=FORMAT_VERSION)
     matrix: tuple[int, int] = setting((), "The image's size, [read, phase].", items={"type": "integer", **_COUNT})
     shots: int | None = setting(None, "The number of shots that take turns along ky.", **_COUNT)
+    descending_shots: tuple[int, ...] | None = setting(
+        None, "The shots that run down ky, from 0.", items={"type": "integer", **_INDEX}
+    )
     bands: int | None = setting(None, "The number of slices that each stored one holds.", **_COUNT)
     centre_line: int | None = setting(None, "The stored line at the centre of k-space.", **_INDEX)
     acceleration: int | None = setting(None, "The step in ky between stored lines.", **_COUNT)
