@@ -7,6 +7,7 @@ import pytest
 from support.raw_files import converted, described, write_mrd, write_sidecar, write_table, write_twix
 from support.raw_scans import Phantom, centred, waves
 
+import msdwi
 from msdwi.errors import InputError
 
 PHANTOM = Phantom(handedness=-1, coils=8, first_row=0, voxel_mm=(2, 2, 3))
@@ -56,6 +57,7 @@ def test_averages_and_volumes_stay_so_whichever_way_they_run(tmp_path):
     path = tmp_path / "scan.h5"
     scan = described(write_mrd(path, PHANTOM, played(PHANTOM, [UP, UP[::-1]], "average"))).scan
     assert (scan.volumes, scan.averages) == (3, 2)
+    assert "averaged as they are" in scan.warnings[0]
     two = replace(PHANTOM, volumes=2)
     lines = played(replace(two, volumes=1), [UP, DOWN], "set")
     assert described(write_mrd(path, two, lines, counter="set", named=False)).scan.volumes == 2
@@ -94,3 +96,25 @@ def test_an_arrays_shots_may_run_down_ky(tmp_path, packed, cut):
     assert error(converted(path), PHANTOM, array_trains) < 1.8e-4
     with pytest.raises(InputError, match="must be among the shots 0 to 3"):
         described(write_shots(tmp_path, PHANTOM, BLIPS, packed, descending_shots=[2, 4]))
+
+
+@pytest.mark.parametrize(("trains", "limit"), [(BLIPS, 1.8e-4), (BLIPS[:2], 1.8e-4)])
+def test_a_blip_up_down_scan_has_no_direction_and_needs_no_navigators(tmp_path, trains, limit):
+    phantom = replace(PHANTOM, navigators=False)
+    lines = replace(phantom, epi=False).calibration(np.arange(4, 20)) + played(phantom, trains)
+    path = write_mrd(tmp_path / "scan.h5", phantom, lines)
+    assert error(converted(path), phantom, trains) < limit
+    with msdwi.open_scan(path, phase_encoding_direction="j") as scan:
+        assert not scan.warnings
+        assert "PhaseEncodingDirection" not in scan._description.encoding
+
+
+def test_coil_maps_come_from_a_b0_volume_of_the_usual_direction(tmp_path):
+    phantom = replace(PHANTOM, slices=1)
+    lines = played(replace(phantom, volumes=1), [DOWN[::2], DOWN[1::2]])
+    lines += [replace(line, volume=line.volume + 1) for line in played(phantom, [UP[::2], UP[1::2]])]
+    path = write_mrd(tmp_path / "scan.h5", replace(phantom, volumes=4), lines)
+    np.savetxt(table := tmp_path / "table.b", np.c_[phantom.gradients, phantom.bvals][[0, 0, 1, 2]])
+    with msdwi.open_scan(path, bvec=table) as scan:
+        assert scan._description.encoding["ReversedVolumes"] == [0]
+        assert msdwi.calibrate(scan).summary["source"].tolist() == ["volume 1"]

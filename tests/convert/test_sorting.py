@@ -165,10 +165,15 @@ def test_slice_positions_in_metres(path):
 @pytest.mark.parametrize(("write", "up", "down"), [(write_mrd, "j", "j-"), (write_twix, "j-", "j")])
 def test_echo_trains_that_run_up_and_down_ky_have_opposite_directions(path, write, up, down):
     rising, falling = list(trains(PHANTOM)), list(trains(PHANTOM, np.flip))
-    for direction, order in {up: rising, down: falling, None: rising[:4] + falling[4:]}.items():
-        scan = described(write(path, PHANTOM, [line for train in order for line in train])).scan
-        assert scan.encoding_facts().get("PhaseEncodingDirection") == direction
-        assert ("opposite directions" in str(scan.warnings)) == (direction is None)
+    for direction, order, opposite in [
+        (up, rising, None),
+        (down, falling, None),
+        (down, rising[:4] + falling[4:], [0]),
+    ]:
+        description = described(write(path, PHANTOM, [line for train in order for line in train]))
+        assert description.encoding["PhaseEncodingDirection"] == direction
+        assert description.encoding.get("ReversedVolumes") == opposite
+        assert ("opposite direction" in str(description.scan.warnings)) == bool(opposite)
 
 
 def test_lines_that_were_sorted_give_no_direction(path, tmp_path):

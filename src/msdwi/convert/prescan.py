@@ -16,7 +16,7 @@ from msdwi.convert.sorting.reference import brightest_image
 from msdwi.convert.sorting.sort import SortedScan
 from msdwi.convert.store import stored_coils
 from msdwi.data.acquisition import Pattern, Patterns, ky_of, odd_of, shot_of
-from msdwi.data.directions import direction, one_way
+from msdwi.data.directions import direction, one_way, runs_both_ways
 from msdwi.data.notes import Notes
 from msdwi.errors import InputError
 from msdwi.io.raw.raw_file import LARGEST_SAMPLE, RawFile
@@ -182,13 +182,14 @@ class Prescan:
     ) -> Ghost:
         """What an image's own lines add to its navigators' ghost, if it has any: later echoes' eddy currents differ.
 
-        Navigators stand against a fit that is in doubt, as with skipped lines, wild shots or CAIPI blips. Under those
-        blips a fit is only a start, and calibration finds each band's own phase once it has the coil maps.
+        Navigators stand against a fit that is in doubt, as with skipped lines, wild shots, shots that run both
+        ways or CAIPI blips. Under those blips a fit is only a start, and calibration finds each band's own phase once
+        it has the coil maps.
         """
-        kept, patterns = one_way(patterns)
-        gaps = np.diff(np.sort(ky_of(patterns))).max(initial=1) > 1
-        if self.sorted.ghost_correction == "none" or (navigated and (gaps or bands > 1 or not self.refine)):
+        in_doubt = np.diff(np.sort(ky_of(patterns))).max(initial=1) > 1 or bands > 1 or runs_both_ways(patterns)
+        if self.sorted.ghost_correction == "none" or (navigated and (in_doubt or not self.refine)):
             return Ghost()
+        kept, patterns = one_way(patterns)
         lines = self.reader.kspace(raw.lines, coils, navigated or Ghost())[kept]
         half_turn = not navigated and bands == 1  # under CAIPI it can clear a shifted band; `find_caipi` tries both
         if not navigated and self.sorted.readouts["reverse"][raw.lines.numbers].any():  # nothing has corrected these

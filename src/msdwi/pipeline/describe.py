@@ -14,7 +14,7 @@ from msdwi.convert.sorting.bands import reference_needed
 from msdwi.convert.sorting.reference import refuse_uncalibrated
 from msdwi.convert.sorting.sort import SortedScan, sort_scan
 from msdwi.data.acquisition import acquired_rows, can_calibrate
-from msdwi.data.directions import one_way
+from msdwi.data.directions import one_way, reversed_volumes, usual_direction
 from msdwi.data.notes import Notes
 from msdwi.data.scan import Description, Scan
 from msdwi.data.shells import shells
@@ -30,7 +30,7 @@ from msdwi.settings.config import AcquisitionSettings, ConvertSettings, Gradient
 HEAD_READOUTS = 60_000  # a scan with more than this is judged by its first volumes, if the rest can only repeat them
 CHECKED_BYTES = 64 << 20  # of samples, spread over the scan
 PROBED_SLICES = 3  # for ghosts, if the scan may be a multiband one that does not say so
-ENCODING_KEYS = "PhaseEncodingAxis", "PhaseEncodingDirection", "TotalReadoutTime"
+ENCODING_KEYS = "PhaseEncodingAxis", "PhaseEncodingDirection", "TotalReadoutTime", "ReversedVolumes"
 
 
 def _continued(scan: Scan, volumes: int) -> Scan:
@@ -195,6 +195,10 @@ def describe(
         description = _with_averages_checked(with_table(plan.scan, table, convert.salvage))
         _check_calibration(opened, plan, description)
         facts = description.scan.encoding_facts()
+        if not usual_direction(plan.scan.acquired):
+            acquisition = replace(acquisition, phase_encoding_direction=None)
+        if opposite := reversed_volumes(plan.scan.acquired, description.kept):
+            facts["ReversedVolumes"] = opposite
     description = replace(description, stated=_stated_facts(source, description.scan.shape[2], acquisition))
     facts = description.completed(facts, Notes())
     encoding = {key: facts[key] for key in ENCODING_KEYS if key in facts}

@@ -16,6 +16,7 @@ from msdwi.calibration.scan import calibrate_kspace, given_field
 from msdwi.convert.converter import Converter
 from msdwi.data.acquisition import Image, ky_of, shot_of
 from msdwi.data.calibration import Calibration
+from msdwi.data.directions import calibrating_volumes
 from msdwi.data.notes import Notes, track
 from msdwi.data.scan import Description
 from msdwi.errors import InputError
@@ -122,7 +123,7 @@ class RawScan:
     def _calibrate(
         self, kspace: Converter, groups: list[int], threads: int, field_hz: np.ndarray | None = None
     ) -> Calibration:
-        b0_volumes = self._description.b0_volumes
+        b0_volumes = calibrating_volumes(kspace.scan.acquired, self._description.b0_volumes)
         return calibrate_kspace(kspace, b0_volumes, self._settings.caipi_shift, groups, threads, field_hz)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from msdwi.convert.store import kspace_bytes, stored_coils
 from msdwi.data.acquisition import ky_of
+from msdwi.data.directions import runs_both_ways
 from msdwi.data.frames import axis_directions, slice_plane
 from msdwi.data.scan import Description, Scan
 from msdwi.data.shells import describe_bvals
@@ -52,6 +53,8 @@ def _sampling(scan: Scan) -> str:
         parts.append(f"{shared} echoes on lines that another shot reads too")
     if acquisition.rows > scan.shape[1]:
         parts.append(f"phase oversampling {acquisition.rows / scan.shape[1] - 1:.0%}")
+    if runs_both_ways(acquisition.usual):
+        parts.append("shots run both ways along ky")
     if others := {image.volume for image in acquisition.images if image.patterns != acquisition.usual}:
         parts.append(f"other lines or shots in {len(others)} of the volumes")
     return ", ".join(parts)

@@ -13,6 +13,7 @@ import numpy as np
 
 from msdwi.convert.store import Store
 from msdwi.data.calibration import Calibration
+from msdwi.data.directions import calibrating_volumes
 from msdwi.data.notes import INTERVAL_S, Notes
 from msdwi.data.results import SliceResult
 from msdwi.data.scan import Description
@@ -78,7 +79,9 @@ def calibrate_stage(paths: ScanPaths, b0_volumes: list[int], caipi_shift: int | 
     """Estimate the coil maps, and a multiband scan's CAIPI shift."""
     from msdwi.calibration.scan import calibrate_kspace
 
-    calibrate_kspace(Store.open(paths.kspace), b0_volumes, caipi_shift, threads=threads).save(paths.calibration)
+    store = Store.open(paths.kspace)
+    b0_volumes = calibrating_volumes(store.scan.acquired, b0_volumes)
+    calibrate_kspace(store, b0_volumes, caipi_shift, threads=threads).save(paths.calibration)
 
 
 def load_group(paths: ScanPaths, group: int) -> "SliceGroup":

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from msdwi.data.acquisition import Acquisition, shot_of
+from msdwi.data.directions import reversed_volumes, runs_both_ways, usual_direction, volume_directions
 from msdwi.data.notes import Notes
 from msdwi.io.raw.raw_file import Protocol
 
@@ -71,19 +72,30 @@ def _direction_from_order(protocol: Protocol, acquisition: Acquisition) -> str |
 
     With the textbook's signs that is the one in which the echo train runs, and with Siemens' it is the other.
     """
-    steps = np.concatenate([np.sign(np.diff(pattern.ky)) for pattern in acquisition.patterns])
-    if len(set(steps.tolist())) != 1:
-        protocol.notes.warn(
-            "Some echo trains run up ky and others down, so they are distorted in opposite directions. They are "
-            "combined as they are, and the sidecar gives no PhaseEncodingDirection."
-        )
+    if any(np.ptp(np.sign(np.diff(pattern.ky))) for pattern in acquisition.patterns if len(pattern.ky) > 1):
+        protocol.notes.warn("Some echo trains turn back along ky, so the sidecar gives no PhaseEncodingDirection.")
         return None
     if not protocol.siemens:
         protocol.notes.assume(
             "The sign of PhaseEncodingDirection is that of the echo trains along ky. It tells this scanner's opposite "
             "encodings apart, but may be the reverse of its DICOM images'."
         )
-    return "j" if (steps[0] > 0) != protocol.siemens else "j-"
+    return "j" if (usual_direction(acquisition) > 0) != protocol.siemens else "j-"
+
+
+def _note_directions(notes: Notes, acquisition: Acquisition) -> None:
+    signs = volume_directions(acquisition)
+    blipped = [image.volume for image in acquisition.images if runs_both_ways(image.patterns)]
+    if len(np.setdiff1d(np.flatnonzero(signs == 0), blipped)):
+        notes.warn(
+            "Some averages of a volume run up ky and others down, so they are distorted in opposite directions. They "
+            "are averaged as they are, and the sidecar gives no PhaseEncodingDirection."
+        )
+    if opposite := reversed_volumes(acquisition, np.arange(len(signs))):
+        notes.warn(
+            f"{len(opposite)} of the {len(signs)} volumes run the other way along ky, so they are distorted in the "
+            "opposite direction. The sidecar lists them as ReversedVolumes."
+        )
 
 
 def _slice_timing(
@@ -125,7 +137,11 @@ def scan_timing(
         if value and value > 0 and (not is_epi or is_plausible(TIMING[name], value, protocol.notes))
     }
     direction = protocol.phase_encoding_direction
-    if direction is None and _order_is_known(protocol, acquisition, numbers[0], flagged):
+    if is_epi:
+        _note_directions(protocol.notes, acquisition)
+    if not usual_direction(acquisition):
+        direction = None
+    elif direction is None and _order_is_known(protocol, acquisition, numbers[0], flagged):
         direction = _direction_from_order(protocol, acquisition)
     timing["phase_encoding_direction"] = direction
     timing["slice_timing_s"] = _slice_timing(protocol, first_lines, acquisition, timing.get("repetition_time_ms"))

@@ -170,8 +170,8 @@ def find_volumes(
 
     volumes: dict[tuple[int, int], int] = {}  # by weighting and repeat
     places = []
-    for train, (repeat, own) in zip(trains, gathered, strict=True):
-        places.append((volumes.setdefault((train.weighting, repeat), len(volumes)), own.index(train)))
+    for train, (repeat, image) in zip(trains, gathered, strict=True):
+        places.append((volumes.setdefault((train.weighting, repeat), len(volumes)), image.index(train)))
     volume, shot = np.transpose(places)
     table = np.array([table[volume == number].mean(0) for number in range(len(volumes))])
     lengths = np.diff(starts, append=len(numbers))
