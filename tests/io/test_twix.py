@@ -81,6 +81,12 @@ def test_a_free_diffusion_table_along_the_gradients_axes(tmp_path):
     assert np.allclose(found.gradients[[1, 3]], [-phase, -0.6 * read + 0.8 * across], atol=1e-5)
 
 
+def test_a_free_diffusion_tables_normalisation_is_an_assumption(tmp_path):
+    assert "ulNormalization" not in str(free_table(tmp_path / "scan.dat", 5).scan.assumptions)
+    found = free_table(tmp_path / "scan.dat", 5, **{"sFreeDiffusionData.ulNormalization": 2})
+    assert "ulNormalization 2" in str(found.scan.assumptions)
+
+
 def test_a_free_diffusion_table_whose_averages_are_volumes(tmp_path):
     found = free_table(tmp_path / "scan.dat", 11, **{"alAverages[0]": 3, "alAverages[1]": 2})
     assert found.bvals.tolist() == [0, 2000, 0, 500, 0] * 2 + [0]

@@ -17,7 +17,7 @@ from msdwi.io.raw.raw_file import LIMITS, EncodingSpace, Kind, Protocol, Ramp, S
 TRAPEZOID = 2  # values of alRegridMode
 SINUSOID = 4
 TRAJECTORIES = {2: "radial", 4: "spiral", 8: "BLADE"}  # values of ucTrajectory
-CMRR_BANDS = 11  # the place of the multiband factor in alICEProgramPara
+CMRR_BANDS = {"Meas.alICEProgramPara": 11, "MeasYaps.sWipMemBlock.alFree": 13}  # XA60 and XA61 have only the second
 FLAT_TOP = 1  # the encoding of readouts that are not ramp-sampled in a scan that is
 
 DIFFUSION = "MeasYaps.sDiffusion"
@@ -101,9 +101,9 @@ def _encodings(given: Parameters) -> list[EncodingSpace]:
 def _bands(given: Parameters) -> int | None:
     """CMRR's sequences keep the factor among their own parameters, where other sequences keep other things."""
     bands = given.number("MeasYaps.sSliceAcceleration.lMultiBandFactor")
-    own = given.entries("Meas.alICEProgramPara")
-    if "cmrr" in given.text("MeasYaps.tSequenceFileName").lower() and len(own) > CMRR_BANDS:
-        bands = max(bands, _as_number(own[CMRR_BANDS]))
+    if "cmrr" in given.text("MeasYaps.tSequenceFileName").lower():
+        for name, place in CMRR_BANDS.items():
+            bands = bands if bands > 1 else sum(map(_as_number, given.entries(name)[place : place + 1]))
     return round(bands) if bands > 1 else None
 
 
@@ -199,4 +199,9 @@ def free_table(given: Parameters, readouts: np.ndarray, protocol: Protocol) -> t
         f"The protocol's free diffusion table is read along {meaning}, with b in proportion to a vector's length "
         f"squared. The volumes are taken to be {order}."
     )
+    if option := given.number(f"{DIFFUSION}.sFreeDiffusionData.ulNormalization"):
+        protocol.notes.assume(
+            f"The table's normalisation option (ulNormalization {option:g}) is taken to be in the stored vectors "
+            "already. If it is not, the b-values of shorter vectors are too low: give the .dvs file."
+        )
     return rows[:, 0], to_world(rows[:, 1:], axes)
