@@ -25,6 +25,7 @@ CMRR = {
     "sSliceAcceleration.lMultiBandFactor": 1,
     "alICEProgramPara": [0] * 11 + [2, 0, 0, 2],
 }
+CMRR_XA = CMRR | {"alICEProgramPara": [0] * 15, "sWipMemBlock.alFree[2]": 7, "sWipMemBlock.alFree[13]": 2}
 
 
 @pytest.fixture
@@ -92,7 +93,7 @@ def as_band_reference(lines):
     return [replace(line, kind=kinds[line.kind]) for line in lines]
 
 
-@pytest.mark.parametrize("changes", [PRODUCT, CMRR])
+@pytest.mark.parametrize("changes", [PRODUCT, CMRR, CMRR_XA])
 @pytest.mark.parametrize("flags", ["in-plane", "band", "both"])
 def test_twix(path, changes, flags):
     phantom = replace(PHANTOM, stated_band=1)
@@ -254,7 +255,7 @@ def test_arrays_that_are_refused(tmp_path, extra, keys, cause):
 
 
 def test_a_pulseq_scan_whose_pulses_hide_their_bands_goes_by_its_labelled_reference(path, monkeypatch):
-    monkeypatch.setattr("msdwi.io.raw.pulseq.blocks.band_frequencies", lambda rf: np.zeros(1))
+    monkeypatch.setattr("msdwi.io.raw.pulseq.blocks._band_frequencies", lambda *profile: np.zeros(1))
     phantom = replace(PHANTOM, first_row=0, voxel_mm=(8, 8, 4), shots=1, volumes=1)
     lines = Played(phantom, bands=2).lines(path.with_suffix(".seq"), sign=1)
     with pytest.raises(InputError, match="label its single-band reference scan REF"):

@@ -35,6 +35,8 @@ class Played:
     shifting: bool = False  # b=0 has every line, and every second volume's lie one row further
     trains: tuple = ()  # each shot's rows in the order of time, in place of the phantom's
     reversed_volumes: tuple = ()  # whose ky is negated
+    in_waveform: bool = False  # slices are placed by a phase ramp, and not by the pulse's frequency
+    verse: bool = False  # the gradient dips while a pulse is strongest
     places: list = field(default_factory=list)  # of each readout: its volume, and the slices that were excited
 
     @property
@@ -50,6 +52,17 @@ class Played:
         rf.freq_offset = selection.amplitude * offset_m
         apart_m = thickness * self.phantom.slices / bands * (np.arange(bands) - (bands - 1) / 2)
         rf.signal = rf.signal * np.exp(2j * np.pi * selection.amplitude * np.outer(apart_m, rf.t - rf.center)).sum(0)
+        if self.in_waveform:
+            rf.signal, rf.freq_offset = rf.signal * np.exp(2j * np.pi * rf.freq_offset * (rf.t - rf.center)), 0
+        if self.verse:
+            half_s, rise_s = rf.shape_dur / 2, selection.rise_time
+            times, rates = np.array([0, half_s, 2 * half_s]), np.array([1.3, 0.7, 1.3])
+            rate = np.interp(rf.t, times, rates)
+            rf.signal = rate * np.interp((np.cumsum(rate) - rate / 2) * (rf.t[1] - rf.t[0]), rf.t, rf.signal)
+            corners = np.r_[0, times + 2 * rise_s, 2 * half_s + 4 * rise_s]
+            amplitudes = selection.amplitude * np.r_[0, rates, 0]
+            selection = pp.make_extended_trapezoid("z", amplitudes=amplitudes, times=corners, system=SYSTEM)
+            rf.delay, rewinder = 2 * rise_s, self._trapezoid("z", -selection.area / 2, 2e-3)
         return rf, selection, rewinder
 
     def _trapezoid(self, channel, area, duration=5e-4):

@@ -119,6 +119,7 @@ class Protocol:
     epi: bool
     counts: dict[str, int] = field(default_factory=dict)  # how many values the header announces for each counter
     bands: int | None = None  # the number of slices that are excited together, if the file says that there are several
+    band_step_mm: np.ndarray | None = None  # LPS, if known: from the band at a line's position to each further one
     volume_counter: str | None = None
     shots_in_segment: bool = False  # the reader vouches that `segment` is the shot
     demodulation: int = 0  # what is expected of ramp samples off centre: see `Regridders.set_demodulation`

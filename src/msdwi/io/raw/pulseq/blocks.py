@@ -15,14 +15,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from msdwi.errors import InputError
+from msdwi.io.raw.pulseq.extensions import EXEMPTIONS, split_extensions
 from msdwi.io.raw.raw_file import check_limit
 from msdwi.io.text import read_text
 
 PADDING = 16  # of the spectrum, which then places a band to a small part of its width
 LEAST_SPACING = 1.5  # of the bands, over their width; lobes that lie closer are ripples or sub-slices of one profile
+CENTRED = 0.1  # of its width: a lone band this near the pulse's frequency is only lopsided, and not shifted
 REFOCUSING_DEG = 120  # above this a pulse refocuses, unless the file states its use; fat saturation is 90 to 110
 STEPS = 128  # at least, for the integrals of k over a block: the b-value is then right to 1 part in 10⁴
 
@@ -38,6 +39,7 @@ PIECE = np.dtype(  # a block, or its part before or after the centre of its RF p
         ("pulse", "u1"),  # at its start
         ("offset_m", "f8", 3),  # of the slice that the pulse selects, or of one of its bands
         ("bands", "u2"),  # how many slices it selects
+        ("band_step_m", "f8", 3),  # from that band to the next
         ("selection", "f8", 3),  # the gradient during the pulse, Hz/m
         ("duration_s", "f8"),
         ("k_end", "f8", 3),
@@ -46,6 +48,8 @@ PIECE = np.dtype(  # a block, or its part before or after the centre of its RF p
         ("samples", "u4"),  # 0 without a readout
         ("dwell_s", "f8"),
         ("middle_s", "f8"),  # of the readout, from the piece's start
+        ("receiver_rad", "f8"),  # the readout's phase offset
+        ("modulated", "?"),  # the receiver's phase changes during the readout
     ]
 )
 
@@ -56,6 +60,7 @@ class Timeline:
     pieces: np.ndarray  # the distinct `PIECE` records
     samples: dict[int, np.ndarray]  # by piece: k (sample, xyz) of its readout
     played: np.ndarray  # the pieces' numbers, in order of time
+    exempt: dict[str, np.ndarray]  # for each of the `EXEMPTIONS`, whether each that is played is under it
 
 
 def _corners(gradient: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -71,27 +76,53 @@ def _corners(gradient: Any) -> tuple[np.ndarray, np.ndarray]:
     return gradient.delay + times, np.r_[gradient.first, gradient.waveform, gradient.last]
 
 
-def _pulse(rf: Any) -> Pulse:
-    if rf.use != "undefined":
-        return {"excitation": Pulse.EXCITATION, "refocusing": Pulse.REFOCUSING}.get(rf.use, Pulse.NONE)
-    flip_deg = 360 * abs(np.trapezoid(rf.signal, rf.t))
-    return Pulse.REFOCUSING if flip_deg > REFOCUSING_DEG else Pulse.EXCITATION
+def _profile(rf: Any, strength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies in Hz from a pulse's own, and its flip angle in degrees at each, in the small-tip approximation.
 
-
-def band_frequencies(rf: Any) -> np.ndarray:
-    """The centres of the bands of a pypulseq pulse, in Hz from its frequency offset. A single band has [0]."""
-    single = np.zeros(1)
+    `strength` is the gradient at each of its samples, over that at its centre. Time is warped to make that steady,
+    which undoes VERSE (Conolly et al., J Magn Reson 1988;78:440).
+    """
     steps_s = np.diff(rf.t)
     if len(steps_s) < 16 or np.ptp(steps_s) > 0.01 * steps_s.mean():
-        return single
-    size = min(1 << int(PADDING * len(rf.t)).bit_length(), 1 << 20)
-    spectrum = abs(np.fft.fftshift(np.fft.fft(rf.signal, size)))
-    frequencies = np.fft.fftshift(np.fft.fftfreq(size, steps_s.mean()))
-    lobes = [frequencies[run] for (run,) in ndimage.find_objects(ndimage.label(spectrum > spectrum.max() / 2)[0])]
-    if len(lobes) < 2:
-        return single
-    centres = np.array([lobe.mean() for lobe in lobes])
-    return centres if np.diff(centres).min() > LEAST_SPACING * max(map(np.ptp, lobes)) else single
+        return np.zeros(1), np.array([360 * abs(np.trapezoid(rf.signal, rf.t))])
+    warped_s = np.r_[0, np.cumsum(strength)] * steps_s.mean()
+    even_s = np.linspace(0, warped_s[-1], len(warped_s))
+    turns = np.diff(np.interp(even_s, warped_s, np.r_[0, np.cumsum(rf.signal)] * steps_s.mean()))
+    size = max(min(1 << int(PADDING * len(turns)).bit_length(), 1 << 20), len(turns))
+    return np.fft.fftshift(np.fft.fftfreq(size, even_s[1])), 360 * abs(np.fft.fftshift(np.fft.fft(turns, size)))
+
+
+def _band_frequencies(frequencies_hz: np.ndarray, flips_deg: np.ndarray) -> np.ndarray:
+    """The centre of each band of a `_profile`, midway between its edges at half height."""
+    excess = flips_deg - flips_deg.max() / 2
+    before = np.flatnonzero(np.diff(excess > 0))
+    if not len(before) or excess[0] > 0 or excess[-1] > 0:
+        return np.zeros(1)
+    crossings = before + excess[before] / (excess[before] - excess[before + 1])
+    edges_hz = np.interp(crossings, np.arange(len(excess)), frequencies_hz).reshape(-1, 2)
+    centres_hz = edges_hz.mean(1)
+    if len(centres_hz) > 1 and np.diff(centres_hz).min() > LEAST_SPACING * np.diff(edges_hz).max():
+        return centres_hz
+    centre_hz = (edges_hz.min() + edges_hz.max()) / 2
+    return np.array([centre_hz if abs(centre_hz) > CENTRED * np.ptp(edges_hz) else 0])
+
+
+def _set_pulse(piece: np.ndarray, rf: Any, corners: list[tuple[np.ndarray, np.ndarray]]) -> None:
+    times = rf.delay + np.r_[rf.center, rf.t]
+    selection, *during = np.stack([np.interp(times, *channel, left=0, right=0) for channel in corners], 1)
+    metres_per_hz = selection / (selection @ selection or np.inf)
+    strength = during @ metres_per_hz
+    selects = strength[abs(rf.signal) > 0].min(initial=1) > 0  # else frequency is not place, as with PINS
+    frequencies_hz, flips_deg = _profile(rf, strength.clip(1e-6) if selects else np.ones(len(strength)))
+    if rf.use == "undefined":
+        piece["pulse"] = Pulse.REFOCUSING if flips_deg.max() > REFOCUSING_DEG else Pulse.EXCITATION
+    else:
+        piece["pulse"] = {"excitation": Pulse.EXCITATION, "refocusing": Pulse.REFOCUSING}.get(rf.use, Pulse.NONE)
+    bands_hz = _band_frequencies(frequencies_hz, flips_deg) if selects else np.zeros(1)
+    piece["selection"] = selection
+    piece["bands"] = len(bands_hz)
+    piece["offset_m"] = (rf.freq_offset + bands_hz[0]) * metres_per_hz
+    piece["band_step_m"] = np.ptp(bands_hz) / max(len(bands_hz) - 1, 1) * metres_per_hz
 
 
 def _piece(block: Any, start_s: float, stop_s: float, rf: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -113,17 +144,13 @@ def _piece(block: Any, start_s: float, stop_s: float, rf: Any) -> tuple[np.ndarr
     piece["k_integral"] = np.trapezoid(k, times, axis=0)
     piece["kk_integral"] = np.trapezoid(k[:, :, None] * k[:, None], times, axis=0)
     if rf is not None and len(gradients):
-        piece["pulse"] = _pulse(rf)
-        piece["selection"] = gradients[0]
-        during = gradients[middles < rf.delay + rf.t[-1]]
-        is_steady = gradients[0].any() and np.allclose(during, gradients[0], rtol=0.01)  # else frequency is not place
-        bands_hz = band_frequencies(rf) if is_steady and piece["pulse"] == Pulse.EXCITATION else np.zeros(1)
-        piece["bands"] = len(bands_hz)
-        piece["offset_m"] = (rf.freq_offset + bands_hz[0]) * gradients[0] / (gradients[0] @ gradients[0] or np.inf)
+        _set_pulse(piece, rf, corners)
     if len(sample_times):
         piece["samples"] = len(sample_times)
         piece["dwell_s"] = adc.dwell
         piece["middle_s"] = sample_times.mean() - start_s
+        piece["receiver_rad"] = adc.phase_offset + np.sum(adc.phase_modulation[:1])
+        piece["modulated"] = adc.freq_offset or np.diff(adc.phase_modulation).any()
     return piece, k[np.searchsorted(times, sample_times.clip(start_s, stop_s))]
 
 
@@ -134,11 +161,12 @@ def _split(block: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     return [_piece(block, 0, centre_s, None), _piece(block, centre_s, block.block_duration, block.rf)]
 
 
-def _timeline(path: Path, sequence: Any) -> Timeline:
+def _timeline(path: Path, sequence: Any, labels: dict[int, dict[str, bool]]) -> Timeline:
     pieces: list[np.ndarray] = []
     samples: dict[int, np.ndarray] = {}
     known: dict[tuple[bytes, float], range] = {}
     played: list[int] = []
+    changes = []  # of a label: the place among those played, its name and its new value
     for number, events in sequence.block_events.items():
         key = (events[1:6].tobytes(), sequence.block_durations[number])  # RF, three gradients and ADC; not labels
         if key not in known:
@@ -151,8 +179,14 @@ def _timeline(path: Path, sequence: Any) -> Timeline:
                 pieces.append(piece)
             known[key] = range(first, len(pieces))
             check_limit(path, "distinct Pulseq blocks", len(known))
+        if events[6] in labels:
+            changes += [(len(played), *change) for change in labels[events[6]].items()]
         played += known[key]
-    return Timeline(sequence.definitions, np.array(pieces, PIECE), samples, np.array(played, np.intp))
+    exempt = {}
+    for name in EXEMPTIONS:
+        places, values = np.transpose([(0, 0), *((place, on) for place, label, on in changes if label == name)])
+        exempt[name] = values.astype(bool).repeat(np.diff(places, append=len(played)))
+    return Timeline(sequence.definitions, np.array(pieces, PIECE), samples, np.array(played, np.intp), exempt)
 
 
 def read_timeline(path: Path) -> Timeline:
@@ -164,11 +198,13 @@ def read_timeline(path: Path) -> Timeline:
         from pypulseq import Sequence
 
         clean = Path(folder, "clean.seq")  # pypulseq takes only a path, and only text as its own writer saves it
-        clean.write_bytes(re.sub(r"[^\S\n]+", " ", text).replace(" \n", "\n").encode("ascii", "replace") + b"\n\n")
+        text = re.sub(r"[^\S\n]+", " ", text).replace(" \n", "\n") + "\n\n"
         try:
+            text, labels = split_extensions(path, text)
+            clean.write_bytes(text.encode("ascii", "replace"))
             sequence = Sequence(use_block_cache=False)
             sequence.read(str(clean), remove_duplicates=False)
-            timeline = _timeline(path, sequence)
+            timeline = _timeline(path, sequence, labels)
         except (InputError, MemoryError):
             raise
         except Exception as error:  # pypulseq raises whatever it runs into

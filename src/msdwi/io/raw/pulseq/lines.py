@@ -1,6 +1,5 @@
-"""Which line of k-space each readout of a Pulseq sequence is, and the grid that the lines make up."""
+"""Which line of k-space each readout of a Pulseq sequence is."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from msdwi.errors import InputError
 from msdwi.io.raw.pulseq.echoes import Trajectory
-from msdwi.io.raw.raw_file import EncodingSpace, Kind, Space, check_limit, refuse_acquisition
+from msdwi.io.raw.raw_file import Kind, refuse_acquisition
 
 SAME_K_PER_M = 0.2  # a tenth of the step for a field of view of 500 mm; .seq files round amplitudes to six digits
 SLICE_ENCODING_PER_M = 2.0  # kz that varies by more encodes slices; blipped CAIPI steps by 5 or more
@@ -46,10 +45,16 @@ def _axes(path: Path, trajectory: Trajectory, imaging: np.ndarray) -> list[int]:
 
 
 def _find_navigators(kind: np.ndarray, ky: np.ndarray, spin_echo: np.ndarray) -> None:
-    """Echoes with no blip between them are ghost navigators. The last is an image line if the train goes on from it."""
+    """Echoes with no blip between them are ghost navigators. The last is an image line if the train goes on from it.
+
+    In a sequence with no blips at all they are the echoes of a gradient-echo scan, and the first makes the image.
+    """
     together = (spin_echo[1:] == spin_echo[:-1]) & (kind[1:] == Kind.IMAGE) & (kind[:-1] == Kind.IMAGE)
     blips = np.r_[np.where(together, np.diff(ky), np.nan), np.nan, np.nan]  # after each readout
     repeated = abs(blips[:-1]) < SAME_K_PER_M
+    if not (abs(blips) >= SAME_K_PER_M).any():
+        kind[1:][repeated[:-1]] = Kind.IGNORED
+        return
     ends_run = np.r_[False, repeated[:-1]] & ~repeated
     starts_train = abs(blips[:-1] - blips[1:]) < SAME_K_PER_M
     kind[repeated | (ends_run & ~starts_train)] = Kind.NAVIGATOR
@@ -85,7 +90,7 @@ def _find_bands(path: Path, trajectory: Trajectory, kind: np.ndarray, kz: np.nda
         raise InputError(
             path,
             "encodes kz, so it is 3-D, which msdwi does not reconstruct. If it is multiband, with pulses whose bands "
-            "do not show under a steady gradient (VERSE or PINS), label its single-band reference scan REF",
+            "are not read (PINS), label its single-band reference scan REF",
         )
     return bands
 
@@ -131,55 +136,3 @@ def _number(path: Path, known: list[np.ndarray], kx: np.ndarray) -> int:
     if len(known) > 16:
         raise refuse_acquisition(path, "readout-segmented or non-Cartesian")
     return len(known) - 1
-
-
-def _columns(kx: np.ndarray, fov_m: float) -> int:
-    """The matrix that a readout resolves. A partial echo counts by its longer side."""
-    edge = (abs(kx[1] - kx[0]) + abs(kx[-1] - kx[-2])) / 2
-    return max(round((np.ptp(kx) + edge) * fov_m), math.floor(2 * abs(kx).max() * fov_m + 0.01))
-
-
-def smallest_step(ky: np.ndarray) -> float:
-    """The spacing of the grid that the lines lie on, in cycles/m. There must be two different ones."""
-    steps = np.diff(np.sort(ky))
-    steps = steps[steps > SAME_K_PER_M]
-    return float(np.ptp(ky) / np.round(steps / steps.min()).sum())
-
-
-def _grid_rows(rows: np.ndarray, step: int, square: int) -> int:
-    """The grid for `rows`, which count from the centre of k-space. `square` rows would give square voxels."""
-    low = int(rows.min())
-    high = int(rows.max())
-    if step == 1 and abs(low + high) <= 1:
-        return high - low + 1
-    reach = 2 * max(-low, high)  # partial Fourier or acceleration may have left out the outermost rows
-    if reach <= square <= reach + 2 * step:
-        return square
-    return reach + 1 if low == -high else reach + reach % 4  # matrices are mostly multiples of 4
-
-
-def place_on_grid(path: Path, lines: SequenceLines, fov_m: np.ndarray) -> tuple[np.ndarray, EncodingSpace]:
-    """Each readout's row, with the centre of k-space at rows // 2, and the grid. `fov_m` is (read, phase, slice).
-
-    Rows on half steps, or one past the grid's end, are moved onto it: that puts only a linear phase on the image.
-    """
-    imaging = lines.kind == Kind.IMAGE
-    step = smallest_step(lines.ky[imaging]) * fov_m[1]
-    acceleration = max(round(step), 1)
-    oversampling = 1.0 if abs(acceleration / step - 1) < 2e-4 else acceleration / step
-    ky = lines.ky * fov_m[1] * oversampling
-    ky -= (ky[imaging][abs(ky[imaging]).argmin()] + 0.25) % 1 - 0.25
-    rows = np.round(ky).astype(np.int64)
-    if abs(ky - rows)[imaging].max() > 0.2:
-        raise refuse_acquisition(path, "non-Cartesian (unevenly spaced lines)")
-    nx = _columns(lines.kx[lines.shape[imaging.argmax()]], fov_m[0])
-    count = _grid_rows(rows[imaging], acceleration, round(nx * fov_m[1] * oversampling / fov_m[0]))
-    if rows[imaging].max() >= count - count // 2:
-        rows -= 1
-    check_limit(path, "voxels along an in-plane axis", max(nx, count))
-    if min(nx, count) < 8:
-        raise InputError(path, f"resolves only {nx} × {count} voxels in its FOV; check that definition")
-    width_mm, height_mm, thickness_mm = (1000 * fov_m).tolist()
-    encoded = Space((nx, count), (width_mm, height_mm * oversampling))
-    recon = Space((nx, max(round(count / oversampling), 1)), (width_mm, height_mm))
-    return rows + count // 2, EncodingSpace(encoded, recon, thickness_mm)

@@ -14,7 +14,8 @@ from msdwi.errors import InputError
 from msdwi.io.raw.blocks import Buffers, Fetch
 from msdwi.io.raw.pulseq.blocks import read_timeline
 from msdwi.io.raw.pulseq.echoes import Trajectory, find_volumes
-from msdwi.io.raw.pulseq.lines import SequenceLines, find_lines, place_on_grid, smallest_step
+from msdwi.io.raw.pulseq.grid import field_of_view, place_on_grid
+from msdwi.io.raw.pulseq.lines import SequenceLines, find_lines
 from msdwi.io.raw.raw_file import (
     COUNTERS,
     SALVAGE_ADVICE,
@@ -69,7 +70,8 @@ class PulseqScan(RawFile):
             extra = 0
         readouts = self._pair(stored[extra:], trajectory)
         lines = find_lines(self.sequence, trajectory, readouts["kind"], -1 if protocol.siemens else 1)
-        rows, grid = place_on_grid(self.sequence, lines, self._field_of_view(trajectory, lines))
+        fov_m = self._field_of_view(trajectory, lines)
+        rows, grid = place_on_grid(self.sequence, lines, trajectory.echoes.excitation, fov_m)
         readouts["kind"] = lines.kind
         readouts["reverse"] = lines.reverse
         readouts["line"] = rows.clip(-1, grid.encoded.matrix[1]) + 1  # the counter cannot be negative
@@ -77,6 +79,7 @@ class PulseqScan(RawFile):
         readouts["time_s"] = trajectory.echoes.time_s
         for name in ("partition", "centre_sample", "discard_pre", "discard_post"):
             readouts[name] = 0
+        self._warn_of_geometry(readouts, trajectory)
         self._set_encodings(readouts, lines, grid)
         gradient_axes = self._set_slices(readouts, trajectory, lines)
         self._set_volumes(readouts, trajectory, gradient_axes)
@@ -95,15 +98,40 @@ class PulseqScan(RawFile):
         fov_m = np.zeros(3)
         stated = _numbers(definitions.get("FOV"))[:3]
         fov_m[: len(stated)] = stated / (1000 if stated.max(initial=0) > LARGEST_FOV_M else 1)
-        fov_m = fov_m[lines.axes]
-        if fov_m[:2].min() <= 0:
-            fov_m[:2] = 1 / smallest_step(lines.ky[lines.kind == Kind.IMAGE])
-            self.protocol.notes.warn(
-                f"{self.sequence.name} defines no FOV, so a square one of {1000 * fov_m[0]:.0f} mm is taken from the "
-                "spacing of its lines. That is too small if the scan is accelerated."
-            )
+        fov_m = field_of_view(self.sequence, lines, fov_m, self.protocol.notes)
         fov_m[2] = next(iter(_numbers(definitions.get("SliceThickness"))), fov_m[2])
         return fov_m
+
+    def _warn_of_geometry(self, readouts: np.ndarray, trajectory: Trajectory) -> None:
+        """Where the image or the table depends on the interpreter's signs and axes, which no file records."""
+        timeline, echoes = trajectory.timeline, trajectory.echoes
+        imaging = np.flatnonzero(readouts["kind"] == Kind.IMAGE)
+        read = timeline.pieces[["receiver_rad", "modulated"]][echoes.piece[imaging]]
+        within_trains = np.diff(echoes.excitation[imaging]) == 0
+        if read["modulated"].any() or (abs(np.sin(np.diff(read["receiver_rad"]) / 2)) > 1e-3)[within_trains].any():
+            self.protocol.notes.warn(
+                f"{self.sequence.name} changes the receiver's frequency or phase along its echo trains, which shifts "
+                "the field of view. The affine does not follow, so the image may lie elsewhere than it says."
+            )
+
+        last = np.append(~within_trains, True)
+        edges = np.zeros(len(timeline.played) + 1, int)
+        edges[trajectory.excitations.place[echoes.excitation[imaging[last]]]] += 1
+        edges[echoes.place[imaging[last]] + 1] -= 1
+        encoding = np.cumsum(edges[:-1]) > 0  # from an excitation to its last image line, so not fat saturation
+        pieces = timeline.pieces
+        gradients = encoding & pieces["kk_integral"].any((1, 2))[timeline.played]
+        radio = encoding & ((pieces["pulse"] > 0) | (pieces["samples"] > 0))[timeline.played]
+        for label, (affected, prescribed, doubt) in {
+            "NOROT": (gradients, "rotation", "The gradient table from it may be rotated wrongly: give your own"),
+            "NOSCL": (gradients, "scaling", "If the FOV was scaled, the voxel size or the b-values are wrong"),
+            "NOPOS": (radio & readouts["position"][imaging].any(), "shift", "The image may lie elsewhere than stated"),
+        }.items():
+            if (timeline.exempt[label] & affected).any():
+                self.protocol.notes.warn(
+                    f"{self.sequence.name} exempts some of its encoding from the console's {prescribed} by the label "
+                    f"{label}, which msdwi does not follow. {doubt}."
+                )
 
     def _set_encodings(self, readouts: np.ndarray, lines: SequenceLines, grid: EncodingSpace) -> None:
         """The image lines' two polarities share encoding 0. Any other shape of readout has one of its own."""
@@ -139,6 +167,8 @@ class PulseqScan(RawFile):
         if np.ptp(readouts["position"][imaging], axis=0).max() < 0.01:  # else the interpreter has placed each slice
             centre = readouts["position"][imaging.argmax()]
             readouts["position"] = centre + np.outer(offsets_mm, gradient_axes[lines.axes[2]])
+        if (step_m := trajectory.timeline.pieces["band_step_m"][pulses[imaging.argmax()]]).any():
+            self.protocol.band_step_mm = 1000 * step_m @ gradient_axes
         return gradient_axes
 
     def _set_volumes(self, readouts: np.ndarray, trajectory: Trajectory, gradient_axes: np.ndarray) -> None:
