@@ -110,6 +110,25 @@ def test_each_run_and_companion_is_read_with_its_own_settings(tmp_path):
     ]
 
 
+def test_separate_scans_are_shared_stamped_and_recorded(tmp_path):
+    rows = ["subject,run,input,calibration_scan,noise_scan,reversed", "01,1,a.h5,gre.h5,,pa.h5", "01,2,b.h5,,noise.h5,"]
+    (tmp_path / "scans.csv").write_text("\n".join([*rows, "01,3,c.h5,later.h5,,", "01,4,d.h5,,,", "02,,e.h5,,,"]))
+    (tmp_path / "gre.h5").write_text("first")
+
+    def planned():
+        return Plan.from_config(Config(scans=str(tmp_path / "scans.csv")))
+
+    plan = planned()
+    names = [*plan.parts("sub-01"), "sub-02"]
+    shared = [[path.stem for path in plan.sources[name].separate.values()] for name in names]
+    assert shared == [["gre", "noise"]] * 2 + [["later", "noise"]] * 2 + [["gre", "noise"], []]
+    assert plan.inputs("sub-01")[tmp_path / "gre.h5"] == "calibration scan"
+    before = [plan.stamps(name, data_only=True) for name in names]
+    (tmp_path / "gre.h5").write_text("second")
+    changed = [planned().stamps(name, data_only=True) != old for name, old in zip(names, before, strict=True)]
+    assert changed == [True, True, False, False, True, False]
+
+
 def test_a_plan_keeps_table_settings_from_the_single_shot_scan(tmp_path):
     plan = Plan(replace(Config(), gradients=GradientSettings(axes="y,x,z")))
     plan.add(

@@ -5,7 +5,7 @@ def inspect_arguments(scan):
     source = PLAN.sources[scan]
     convert, gradients = PLAN.reading(scan)
     settings = {"convert": convert, "gradients": gradients, "acquisition": PLAN.acquisition(scan)}
-    return {"source": source.input, "bval": source.bval, "bvec": source.bvec} | settings
+    return {"source": source.input, "bval": source.bval, "bvec": source.bvec} | settings | source.separate
 
 
 def early_checks(scan):
@@ -23,7 +23,7 @@ IMPORT = Stage(
 )
 CONVERT = Stage(
     "convert",
-    lambda scan: {"source": PLAN.sources[scan].input, "settings": PLAN.reading(scan)[0]},
+    lambda scan: {"source": PLAN.sources[scan].input, "settings": PLAN.reading(scan)[0]} | PLAN.sources[scan].separate,
     lambda scan: PLAN.stamps(scan, data_only=True),
 )
 CALIBRATE = Stage(

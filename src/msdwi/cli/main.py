@@ -47,6 +47,8 @@ def _count(text: str) -> str:
 def _add_scan_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bval", type=Path, metavar="FILE", help="b-values; by default beside INPUT or in its header")
     parser.add_argument("--bvec", type=Path, metavar="FILE", help="directions: FSL, MRtrix .b, tensor.dat or .dvs")
+    parser.add_argument("--calibration-scan", type=Path, metavar="FILE", help="a separate raw scan for the coil maps")
+    parser.add_argument("--noise-scan", type=Path, metavar="FILE", help="a separate raw scan of the coils' noise")
     parser.add_argument("--config", type=Path, metavar="FILE", help="settings, as `msdwi init` writes them")
 
 
@@ -72,6 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--mask", type=Path, metavar="FILE", help="your own brain mask, as NIfTI")
     run.add_argument("--single-shot", type=Path, metavar="FILE", help="a single-shot scan to compare with")
     run.add_argument("--single-shot-reversed", type=Path, metavar="FILE", help="its own reversed scan")
+    run.add_argument("--single-shot-calibration-scan", type=Path, metavar="FILE", help="and its calibration scan")
     cluster = run.add_argument_group("servers and clusters")
     cluster.add_argument("--profile", metavar="NAME", help="server, slurm, generic, or a Snakemake profile's folder")
     cluster.add_argument("--account", help="Slurm's account")
@@ -99,7 +102,8 @@ def _inspect(given: argparse.Namespace) -> None:
     from msdwi.study.config import load_config
 
     config = load_config([given.config] if given.config else [])
-    found = describe(given.input, config.convert, config.gradients, given.bval, given.bvec, config.acquisition)
+    reading = config.convert, config.gradients, given.bval, given.bvec, config.acquisition
+    found = describe(given.input, *reading, calibration_scan=given.calibration_scan, noise_scan=given.noise_scan)
     print(summary(found, config.convert))
     if found.scan.acquisition:
         require_method(config.reconstruct.method, found.scan.acquisition.bands, given.input)

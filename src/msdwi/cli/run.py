@@ -19,7 +19,9 @@ from msdwi.study.sheet import ScanRow, label, read_sheet
 
 PROFILES = ("server", "slurm", "generic")
 SNAPSHOT = Path("work/config.json")  # all that the rules are given: a cluster's jobs must not see later edits
-_FILES = ("bval", "bvec", "reversed", "fieldmap", "mask", "single_shot", "single_shot_reversed")
+_OF_SINGLE_SHOT = ("single_shot_reversed", "single_shot_calibration_scan")
+_SCANS = ("calibration_scan", "noise_scan", "reversed", "single_shot", *_OF_SINGLE_SHOT)
+_FILES = ("bval", "bvec", "fieldmap", "mask", *_SCANS)
 
 
 class _SharedOptions(argparse.ArgumentParser):
@@ -42,9 +44,10 @@ def _scan_row(given: argparse.Namespace) -> ScanRow:
         raise InputError("--subject", "is needed with INPUT, as in --subject 01")
     if given.reversed and given.fieldmap:
         raise InputError("--reversed", "and --fieldmap each give the field; name only one")
-    if given.single_shot_reversed and not given.single_shot:
-        raise InputError("--single-shot-reversed", "needs --single-shot")
-    for path in filter(None, (given.input, given.reversed, given.single_shot, given.single_shot_reversed)):
+    for option in _OF_SINGLE_SHOT:
+        if getattr(given, option) and not given.single_shot:
+            raise InputError(f"--{option.replace('_', '-')}", "needs --single-shot")
+    for path in filter(None, (getattr(given, option) for option in ("input", *_SCANS))):
         identify(path)
     session = given.session and label(given.session, "session")
     files = {key: getattr(given, key).absolute() for key in _FILES if getattr(given, key)}

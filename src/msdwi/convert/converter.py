@@ -12,6 +12,7 @@ import numpy as np
 
 from msdwi.convert.epi.lines import Request
 from msdwi.convert.prescan import GroupPrescan, Prescan
+from msdwi.convert.separate import SeparateScans
 from msdwi.convert.sorting.sort import sort_scan
 from msdwi.convert.store import MANIFEST, Store, kspace_bytes
 from msdwi.data.acquisition import Image
@@ -34,10 +35,10 @@ class Converter:
     the group is first asked for, so a part of the scan converts exactly as it does in the whole.
     """
 
-    def __init__(self, source: RawFile, settings: ConvertSettings) -> None:
+    def __init__(self, source: RawFile, settings: ConvertSettings, separate: SeparateScans) -> None:
         self.source = source
-        self.sorted = sort_scan(source, source.index(), settings)
-        self.prescan = Prescan(source, self.sorted, settings)
+        self.sorted = sort_scan(source, source.index(), settings, separate.calibration)
+        self.prescan = Prescan(source, self.sorted, settings, separate.noise(self.sorted))
         self.scan = self.prescan.scan
         self.coils = self.prescan.coils
         self.noise_std = self.prescan.noise_std
@@ -79,6 +80,8 @@ class Converter:
 
     def optional(self, kind: Extra, index: int) -> np.ndarray | None:
         group, _ = self.scan.acquired.place_of(index)
+        if kind == "calibration" and self.sorted.separate:
+            return np.tensordot(self._fit(group).coils.matrix, self.sorted.separate(index), 1).astype(np.complex64)
         if kind == "calibration":
             return self.prescan.calibration_scan(index, self._fit(group)) if self.sorted.calibration else None
         if (maps := self.source.maps(index)) is None:
@@ -126,11 +129,23 @@ class Converter:
 
 
 def convert(
-    source: Path, folder: Path, settings: ConvertSettings, threads: int = 1, stamps: dict[str, str] | None = None
+    source: Path,
+    folder: Path,
+    settings: ConvertSettings,
+    threads: int = 1,
+    stamps: dict[str, str] | None = None,
+    *,
+    calibration_scan: Path | None = None,
+    noise_scan: Path | None = None,
 ) -> Store:
     """Convert the raw file `source` into `folder`, which appears whole or not at all. `stamps` are inspection's."""
-    with atomic(folder) as scratch, unchanged(stamps or {}), closing(open_raw(source, settings)) as opened:
-        kspace = Converter(opened, settings)
+    with (
+        atomic(folder) as scratch,
+        unchanged(stamps or {}),
+        closing(open_raw(source, settings)) as opened,
+        closing(SeparateScans(opened, settings, calibration_scan, noise_scan)) as separate,
+    ):
+        kspace = Converter(opened, settings, separate)
         scratch.mkdir()
         advice = "free some space or choose another results folder"
         require_room(folder.parent, kspace_bytes(kspace.scan, settings), "the converted k-space", advice)

@@ -19,7 +19,7 @@ from msdwi.data.acquisition import Pattern, Patterns, ky_of, odd_of, shot_of
 from msdwi.data.directions import direction, one_way, runs_both_ways
 from msdwi.data.notes import Notes
 from msdwi.errors import InputError
-from msdwi.io.raw.raw_file import LARGEST_SAMPLE, RawFile
+from msdwi.io.raw.raw_file import LARGEST_SAMPLE, Noise, RawFile
 from msdwi.settings.config import ConvertSettings
 
 LEAST_KEPT = 0.98  # of the signal's energy, below which compression gets a warning
@@ -53,13 +53,15 @@ def _turned_shots(lines: np.ndarray, guessed: Patterns, rows: int) -> list[int]:
 
 
 class Prescan:
-    def __init__(self, source: RawFile, sorted_scan: SortedScan, settings: ConvertSettings) -> None:
+    def __init__(
+        self, source: RawFile, sorted_scan: SortedScan, settings: ConvertSettings, noise: Noise | None
+    ) -> None:
         self.source = source
         self.sorted = sorted_scan
         self.scan = sorted_scan.scan  # with the polarities that the data show
         self.refine = settings.ghost_correction == "auto"
         self.notes = Notes()
-        self.white, self.noise_std = self._measure_noise()
+        self.white, self.noise_std = self._measure_noise(noise)
         self.received = CoilMixing(np.eye(self.scan.coils))
         self.coils = min(stored_coils(self.scan, settings), len((self.white or self.received).matrix))
         self.middle = sorted_scan.echoes[len(sorted_scan.echoes) // 2]
@@ -82,8 +84,7 @@ class Prescan:
     def _read(self, numbers: np.ndarray) -> AbstractContextManager[RawImage]:
         return self.reader.receive(self.reader.request(numbers))
 
-    def _measure_noise(self) -> tuple[Whitening | None, float | None]:
-        found = self.source.noise(self.sorted.readouts, self.scan.coils)
+    def _measure_noise(self, found: Noise | None) -> tuple[Whitening | None, float | None]:
         if found is None:
             return None, None
         noise, noise_dwell_us = found

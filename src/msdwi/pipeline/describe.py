@@ -10,7 +10,9 @@ import numpy as np
 from msdwi.calibration.merging import CLEAN, LEAST_COILS, merge
 from msdwi.calibration.readings import Centre
 from msdwi.convert.prescan import Prescan
+from msdwi.convert.separate import SeparateScans
 from msdwi.convert.sorting.bands import reference_needed
+from msdwi.convert.sorting.placement import CalibrationScan
 from msdwi.convert.sorting.reference import refuse_uncalibrated
 from msdwi.convert.sorting.sort import SortedScan, sort_scan
 from msdwi.data.acquisition import acquired_rows, can_calibrate
@@ -41,7 +43,9 @@ def _continued(scan: Scan, volumes: int) -> Scan:
     return replace(scan, volumes=volumes, acquisition=replace(scan.acquired, shots=np.concatenate([shots, *added])))
 
 
-def _plan_from_head(source: RawFile, head: np.ndarray, settings: ConvertSettings) -> SortedScan | None:
+def _plan_from_head(
+    source: RawFile, head: np.ndarray, settings: ConvertSettings, separate: CalibrationScan | None
+) -> SortedScan | None:
     """The plan of a scan that is stored volume by volume, keeps its sampling and is as long as announced; else None."""
     protocol = source.protocol
     imaging = np.flatnonzero(head["kind"] == Kind.IMAGE)
@@ -56,18 +60,18 @@ def _plan_from_head(source: RawFile, head: np.ndarray, settings: ConvertSettings
         return None
     protocol.counts[counter] = len(ends)
     with suppress(InputError):  # the whole index gives the truer message
-        plan = sort_scan(source, head[: ends[-1]], settings)
+        plan = sort_scan(source, head[: ends[-1]], settings, separate)
         later = {image.patterns for image in plan.scan.acquired.images if image.volume > 0}
         if plan.numbering.counter == counter and len(later) == 1:
             return replace(plan, scan=_continued(plan.scan, volumes))
     return None
 
 
-def quick_plan(source: RawFile, settings: ConvertSettings) -> SortedScan:
+def quick_plan(source: RawFile, settings: ConvertSettings, separate: CalibrationScan | None = None) -> SortedScan:
     head = source.index(None if settings.salvage else HEAD_READOUTS)
     if len(head) != HEAD_READOUTS or settings.salvage:
-        return sort_scan(source, head, settings)
-    return _plan_from_head(source, head, settings) or sort_scan(source, source.index(), settings)
+        return sort_scan(source, head, settings, separate)
+    return _plan_from_head(source, head, settings, separate) or sort_scan(source, source.index(), settings, separate)
 
 
 def _check_samples(source: RawFile, plan: SortedScan) -> None:
@@ -84,7 +88,8 @@ def _ghost_level(source: RawFile, plan: SortedScan, settings: ConvertSettings) -
     acquisition = plan.scan.acquired
     last = max(image.volume for image in acquisition.images if image.lines.stop <= plan.echoes.shape[1])
     indexed = replace(acquisition, shots=acquisition.shots[acquisition.shots[:, 0] <= last])
-    prescan = Prescan(source, replace(plan, scan=replace(plan.scan, acquisition=indexed)), settings)
+    noise = source.noise(plan.readouts, plan.scan.coils)
+    prescan = Prescan(source, replace(plan, scan=replace(plan.scan, acquisition=indexed)), settings, noise)
     kept, patterns = one_way(prescan.brightest.patterns)
     if prescan.coils < LEAST_COILS or not can_calibrate(acquired_rows(patterns, acquisition.rows)):
         return None
@@ -123,7 +128,7 @@ def _check_calibration(source: RawFile, plan: SortedScan, description: Descripti
     acquisition = plan.scan.acquired
     candidates = acquisition.images_of(description.b0_volumes) or acquisition.images
     full_centre = any(can_calibrate(acquired_rows(image.patterns, acquisition.rows)) for image in candidates)
-    if not (full_centre or plan.calibration or source.has_maps):
+    if not (full_centre or plan.calibration or plan.separate or source.has_maps):
         raise refuse_uncalibrated(source)
 
 
@@ -162,6 +167,9 @@ def describe(
     bvec: Path | None,
     acquisition: AcquisitionSettings = AcquisitionSettings(),  # noqa: B008 - frozen
     most_untabled: int = 1,
+    *,
+    calibration_scan: Path | None = None,
+    noise_scan: Path | None = None,
 ) -> Description:
     """Describe raw data or a NIfTI series, with its gradient table, from its headers and a few of its samples.
 
@@ -176,15 +184,24 @@ def describe(
         zeros = np.zeros(scan.volumes), np.zeros((scan.volumes, 3))
         return resolve_table(source, scan, zeros, None, None, replace(gradients, frame="auto", reference=None))
 
-    stamps = {str(path.absolute()): stamp(path) for path in (source, *companions(source))}
+    inputs = list(filter(None, (source, calibration_scan, noise_scan)))
+    stamps = {str(path.absolute()): stamp(path) for one in inputs for path in (one, *companions(one))}
     if identify(source) == "nifti":
+        if len(inputs) > 1:
+            raise InputError(source, "is a NIfTI series, which has no use for a calibration or noise scan")
         from msdwi.io.raw.nifti import acquisition_facts, describe_nifti
 
         description = with_table(describe_nifti(source), None, False)
         facts = acquisition_facts(source, description.scan.shape, Notes())
     else:
-        with unchanged(stamps), closing(open_raw(source, convert)) as opened:
-            plan = quick_plan(opened, convert)
+        with (
+            unchanged(stamps),
+            closing(open_raw(source, convert)) as opened,
+            closing(SeparateScans(opened, convert, calibration_scan, noise_scan)) as separate,
+        ):
+            plan = quick_plan(opened, convert, separate.calibration)
+            if noise_scan:
+                separate.noise(plan)
             _check_samples(opened, plan)
             if plan.suspected_bands > 1:
                 plan = _checked_for_collapse(opened, plan, convert)

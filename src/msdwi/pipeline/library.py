@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Iterable
+from contextlib import ExitStack, closing
 from dataclasses import fields
 from difflib import get_close_matches
 from functools import cached_property
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from msdwi.calibration.scan import calibrate_kspace, given_field
 from msdwi.convert.converter import Converter
+from msdwi.convert.separate import SeparateScans
 from msdwi.data.acquisition import Image, ky_of, shot_of
 from msdwi.data.calibration import Calibration
 from msdwi.data.directions import calibrating_volumes
@@ -59,7 +61,9 @@ class RawScan:
     The file stays open, read-only, until `close` or the end of a `with` block, or until the scan is dropped.
     """
 
-    def __init__(self, path: Path, description: Description, settings: ConvertSettings) -> None:
+    def __init__(
+        self, path: Path, description: Description, settings: ConvertSettings, **separate: Path | None
+    ) -> None:
         self.path = path
         self.shape = (*description.scan.shape, len(description.bvals))
         self.affine = description.scan.affine
@@ -67,9 +71,11 @@ class RawScan:
         self.gradients = description.gradients
         self.warnings = description.scan.warnings
         self.assumptions = description.scan.assumptions
-        self._source = open_raw(path, settings)
         self.sampling = description.scan.sampling
-        self._closing = weakref.finalize(self, self._source.close)
+        with ExitStack() as stack:
+            self._source = stack.enter_context(closing(open_raw(path, settings)))
+            self._separate = stack.enter_context(closing(SeparateScans(self._source, settings, **separate)))
+            self._closing = weakref.finalize(self, stack.pop_all().close)
         self._description = description
         self._settings = settings
 
@@ -102,7 +108,7 @@ class RawScan:
 
     @cached_property
     def _indexed(self) -> Converter:
-        return Converter(self._source, self._settings)
+        return Converter(self._source, self._settings, self._separate)
 
     @property
     def _converter(self) -> Converter:
@@ -127,11 +133,21 @@ class RawScan:
         return calibrate_kspace(kspace, b0_volumes, self._settings.caipi_shift, groups, threads, field_hz)
 
 
-def open_scan(path: FileName, bval: FileName | None = None, bvec: FileName | None = None, **settings: Any) -> RawScan:
+def open_scan(
+    path: FileName,
+    bval: FileName | None = None,
+    bvec: FileName | None = None,
+    *,
+    calibration_scan: FileName | None = None,
+    noise_scan: FileName | None = None,
+    **settings: Any,
+) -> RawScan:
     """Open a raw scan. Its headers are read and checked now, and its k-space when it is needed.
 
     path        ISMRMRD, Siemens twix, either with a Pulseq .seq beside it, or an array with its sidecar
     bval, bvec  the gradient table, in any format of docs/gradients.md; by default beside `path` or in its header
+    calibration_scan, noise_scan
+                raw files in any format, if those were acquired as scans of their own: see docs/raw-data.md
     settings    any of the config's sections `convert`, `gradients` and `acquisition`, as in `virtual_coils=8`
 
     Raises `InputError`, which names the file and the cause, for a scan that cannot be reconstructed.
@@ -145,8 +161,11 @@ def open_scan(path: FileName, bval: FileName | None = None, bvec: FileName | Non
         build(kind, {key: settings[key] for key in settings if owner[key] is kind}, "open_scan") for kind in kinds
     )
     bval, bvec = (Path(name) if name else None for name in (bval, bvec))
-    description = describe(Path(path), convert, gradients, bval, bvec, acquisition)
-    scan = RawScan(Path(path), description, convert)
+    reference, noise = (Path(name) if name else None for name in (calibration_scan, noise_scan))
+    description = describe(
+        Path(path), convert, gradients, bval, bvec, acquisition, calibration_scan=reference, noise_scan=noise
+    )
+    scan = RawScan(Path(path), description, convert, calibration_scan=reference, noise_scan=noise)
     description.scan.notes.show()
     return scan
 

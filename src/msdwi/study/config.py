@@ -14,7 +14,7 @@ from msdwi.settings.base import build
 from msdwi.settings.config import FORMAT_VERSION, Config
 
 # In any section or row; so are names that end in these.
-_PATHS = {"scans", "results", "reference", "input", "bval", "bvec", "reversed", "fieldmap", "mask"}
+_PATHS = {"scans", "results", "reference", "input", "bval", "bvec", "reversed", "fieldmap", "mask", "scan"}
 _KEYS = [entry.name for entry in fields(Config)]
 
 

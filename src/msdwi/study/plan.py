@@ -30,6 +30,7 @@ from msdwi.study import resources
 from msdwi.study.sheet import ScanRow, listed_rows, read_sheet
 
 SIMULATED = Path("simulated")  # in the results folder, where jobs run
+SEPARATE = ("calibration_scan", "noise_scan")
 MAX_UNTABLED_VOLUMES = 6  # too few for a tensor; a longer scan with no table has more likely lost it
 
 
@@ -57,6 +58,7 @@ class ScanInput:
     runs: list[str] = field(default_factory=list)  # if there are several; the input above is then the first's
     part_of: str = ""  # for a run or a reversed scan: the scan that it is corrected with
     works_as: str = ""  # see `ScanPaths`
+    separate: dict[str, Path] = field(default_factory=dict)  # its calibration and noise scans, by the sheet's columns
 
     @property
     def paths(self) -> ScanPaths:
@@ -76,8 +78,17 @@ class ScanInput:
             return False  # the scan's own first job reports it, and the other scans go on
 
     @cached_property
-    def data_files(self) -> list[Path]:
-        return [self.input, *companions(self.input)]
+    def data_files(self) -> dict[Path, str]:
+        """Those that its k-space is made from, and the role of each."""
+        scans = {"data": self.input} | {column.replace("_", " "): path for column, path in self.separate.items()}
+        roles: dict[Path, str] = {}
+        for role, scan in scans.items():
+            roles |= {path: role for path in (scan, *companions(scan)) if path not in roles}
+        return roles
+
+    def sharing(self, separate: dict[str, Path]) -> Self:
+        """With the `separate` scans of another run, where it names none and has a use for them."""
+        return replace(self, separate=separate | self.separate) if separate and not self.is_nifti else self
 
     @cached_property
     def table_files(self) -> list[Path]:
@@ -136,7 +147,8 @@ class Plan:
         if path:
             scan = self.sources[name]
             backward = scan.paths.reversed.name
-            self.sources[backward] = ScanInput(backward, path, simulated=scan.simulated, part_of=name)
+            source = ScanInput(backward, path, simulated=scan.simulated, part_of=name)
+            self.sources[backward] = source.sharing(scan.separate)
 
     def add_rows(self, rows: Sequence[ScanRow]) -> None:
         """Add one scan, from a row for each of its runs."""
@@ -145,18 +157,24 @@ class Plan:
             return next(filter(None, (getattr(row, column) for row in rows)), None)
 
         name = rows[0].name
-        runs = [
-            ScanInput(f"{name}_run-{row.run}", row.input, row.bval, row.bvec, settings=row.settings) for row in rows
-        ]
+        runs = []
+        latest = {column: shared(column) for column in SEPARATE if shared(column)}
+        for row in rows:
+            own = {column: getattr(row, column) for column in SEPARATE if getattr(row, column)}
+            run = ScanInput(f"{name}_run-{row.run}", row.input, row.bval, row.bvec, settings=row.settings, separate=own)
+            runs.append(run.sharing(latest))
+            latest |= own
         scan = replace(runs[0], name=name, mask=shared("mask"), fieldmap=shared("fieldmap"))
         if len(runs) > 1:
             scan = replace(scan, runs=[run.name for run in runs])
             runs[0] = replace(runs[0], works_as=name)
             self.sources |= {run.name: replace(run, part_of=name) for run in runs}
-        single_shot = shared("single_shot")
-        self.add(
-            scan, single_shot and ScanInput("", single_shot, shared("single_shot_bval"), shared("single_shot_bvec"))
-        )
+        twin = None
+        if shared("single_shot"):
+            twin = ScanInput("", shared("single_shot"), shared("single_shot_bval"), shared("single_shot_bvec"))
+            if reference := shared("single_shot_calibration_scan"):
+                twin = replace(twin, separate={"calibration_scan": reference})
+        self.add(scan, twin)
         self._add_reversed(name, shared("reversed"))
         self._add_reversed(name + SINGLE_SHOT, shared("single_shot_reversed"))
 
@@ -255,8 +273,7 @@ class Plan:
         """The files that a scan's reconstruction depends on, and the role of each."""
         source = self.sources[name]
         reference = self.reading(name)[1].reference
-        roles = dict.fromkeys(source.data_files, "data")
-        roles |= dict.fromkeys(source.table_files, "gradient table")
+        roles = source.data_files | dict.fromkeys(source.table_files, "gradient table")
         return roles | ({Path(reference): "gradient reference"} if reference else {})
 
     def _stamped(self, files: Sequence[Path]) -> list[str]:
@@ -266,7 +283,7 @@ class Plan:
     def stamps(self, name: str, *, data_only: bool = False) -> list[str]:
         """They change with the scan's files."""
         source = self.sources[name]
-        return self._stamped([] if source.simulated else source.data_files if data_only else list(self.inputs(name)))
+        return self._stamped([] if source.simulated else list(source.data_files if data_only else self.inputs(name)))
 
     def image_stamps(self, image: Path | None) -> list[str]:
         """Likewise for a user's mask or field map."""

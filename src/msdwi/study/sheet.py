@@ -34,6 +34,8 @@ _FILES = {
     "input": "The raw data, or a NIfTI series that skips reconstruction. Paths are relative to the sheet's folder.",
     "bval": "The b-values, if they are neither beside the input under its name, nor in its header, nor in `bvec`.",
     "bvec": "The directions, in any supported format: FSL, MRtrix, GE tensor.dat or Siemens .dvs.",
+    "calibration_scan": "Raw data of a separate gradient-echo or EPI scan, for the coil maps.",
+    "noise_scan": "Raw data of a separate noise scan, to whiten the coils.",
     "reversed": "A scan with the opposite phase encoding, raw or NIfTI. Naming one turns distortion correction on.",
     "fieldmap": "In place of `reversed`: a measured field map in Hz, as NIfTI.",
     "mask": "Your own brain mask, as NIfTI, in place of the automatic one.",
@@ -41,8 +43,9 @@ _FILES = {
     "single_shot_bval": "As `bval`, for the single-shot scan.",
     "single_shot_bvec": "As `bvec`, for the single-shot scan.",
     "single_shot_reversed": "As `reversed`, for the single-shot scan.",
+    "single_shot_calibration_scan": "As `calibration_scan`, for the single-shot scan.",
 }
-_OF_WHOLE_SCAN = [column for column in _FILES if column not in ("input", "bval", "bvec")]  # and not of one run
+_OF_WHOLE_SCAN = list(_FILES)[list(_FILES).index("reversed") :]  # and not of one run
 SCHEMA: dict[str, Any] = {
     "$schema": "https://json-schema.org/draft/2020-12/schema",
     "description": "One row of the scan sheet, without its empty cells.",
@@ -114,6 +117,9 @@ class ScanRow:
     fieldmap: Path | None = None
     single_shot_reversed: Path | None = None
     settings: RowSettings = field(default_factory=dict)
+    calibration_scan: Path | None = None
+    noise_scan: Path | None = None
+    single_shot_calibration_scan: Path | None = None
 
     @property
     def name(self) -> str:

@@ -48,12 +48,15 @@ def inspect_stage(
     mask: Path | None = None,
     method: str | None = None,
     most_untabled: int = 1,
+    calibration_scan: Path | None = None,
+    noise_scan: Path | None = None,
 ) -> None:
     """Describe a scan, and say now whatever would stop it later."""
     from msdwi.models.requirements import unmet_settings
     from msdwi.pipeline.describe import describe
 
-    description = describe(source, convert, gradients, bval, bvec, acquisition, most_untabled)
+    separate = {"calibration_scan": calibration_scan, "noise_scan": noise_scan}
+    description = describe(source, convert, gradients, bval, bvec, acquisition, most_untabled, **separate)
     scan = description.scan
     if method and scan.acquisition:
         require_method(method, scan.acquisition.bands, source)
@@ -66,11 +69,21 @@ def inspect_stage(
     description.save(paths.description)
 
 
-def convert_stage(paths: ScanPaths, source: Path, settings: ConvertSettings, threads: int = 1) -> None:
+def convert_stage(
+    paths: ScanPaths,
+    source: Path,
+    settings: ConvertSettings,
+    threads: int = 1,
+    calibration_scan: Path | None = None,
+    noise_scan: Path | None = None,
+) -> None:
     """Convert raw data to k-space, one file for each slice group."""
     from msdwi.convert.converter import convert
 
-    store = convert(source, paths.kspace, settings, threads, Description.load(paths.description).stamps)
+    stamps = Description.load(paths.description).stamps
+    store = convert(
+        source, paths.kspace, settings, threads, stamps, calibration_scan=calibration_scan, noise_scan=noise_scan
+    )
     write_json(paths.conversion, store.manifest())
     log.info("Converted %d slices of %d volumes to %d coils", store.scan.shape[2], store.scan.volumes, store.coils)
 

@@ -15,7 +15,7 @@ from msdwi.study import sheet
 
 SHEET = """\
 # One row for each scan, with tabs or commas between the cells. Paths are relative to this file.
-# Only subject and input are needed. Other columns are run, fieldmap and mask. For example:
+# Only subject and input are needed. Others are run, calibration_scan, noise_scan, fieldmap and mask. For example:
 # 01\tpre\traw/meas_01.dat\traw/dwi.bval\traw/dwi.bvec\traw/singleshot_01.nii.gz\traw/meas_01_pa.dat
 subject\tsession\tinput\tbval\tbvec\tsingle_shot\treversed
 """
@@ -94,7 +94,8 @@ are ignored, but a near miss of a name below is refused. A quoted note may have 
 
 A column named after a setting of `convert`, `gradients` or `acquisition`, such as `convert.shots` or `gradients.axes`,
 sets it for one row. An empty cell keeps the config's value, `null` unsets it, and a list is written as `3 17`.
-The runs of a scan share the columns from `reversed` on, so fill each in one of their rows.
+The runs of a scan share the columns from `reversed` on, so fill each in one of their rows. A run that names no
+`calibration_scan` or `noise_scan` takes the nearest above it, or else the first, and `reversed` takes the first run's.
 
 | column | meaning |
 |---|---|"""

@@ -12,7 +12,7 @@ from msdwi.convert.epi.lines import CoilMixing, LineReader
 from msdwi.convert.sorting.geometry import SliceStack
 from msdwi.convert.sorting.reference import ReferenceScan, calibration_lines, find_reference, has_full_centre
 from msdwi.errors import InputError
-from msdwi.io.raw.raw_file import LIMITS, RawFile, check_limit
+from msdwi.io.raw.raw_file import CALIBRATION_ADVICE, LIMITS, RawFile, check_limit
 
 NEAR = 0.2  # of the slice spacing: a position may be this far from where it should be
 # In `Likeness.mismatch`. With simulated heads the truth led by 0.14 to 1.4 for bands 20 mm or more apart; at 8 mm a
@@ -24,7 +24,7 @@ FLOORS = np.geomspace(0.003, 1, 12)  # of the mean eigenvalue: for noise, and th
 COLUMNS = 48  # at most
 
 
-def _stated_bands(source: RawFile, setting: int | None) -> int | None:
+def stated_bands(source: RawFile, setting: int | None) -> int | None:
     """The user's number of bands or else the file's; None if neither says."""
     labelled = source.protocol.bands
     if setting and labelled and setting != labelled:
@@ -33,7 +33,7 @@ def _stated_bands(source: RawFile, setting: int | None) -> int | None:
     return setting or labelled
 
 
-def _whole_multiple(slices: int, imaged: int) -> int:
+def whole_multiple(slices: int, imaged: int) -> int:
     """The number of bands that would give that many `slices` from the `imaged` ones; 1 if none would."""
     bands, left = divmod(slices, imaged)
     return bands if not left and 1 < bands <= LIMITS["bands"] else 1
@@ -41,9 +41,10 @@ def _whole_multiple(slices: int, imaged: int) -> int:
 
 def reference_needed(source: RawFile, slices: int) -> str:
     """What a multiband scan of that many `slices` cannot do without."""
+    own = f"a single-band reference scan of all {slices} slices, with the images' coils and field of view"
     if source.format == "array":
-        return f"`calibration` or `maps` for all {slices} slices in its sidecar"
-    return f"a single-band reference scan of all {slices} slices, with the images' coils and field of view"
+        own = f"`calibration` or `maps` for all {slices} slices in its sidecar"
+    return f"{CALIBRATION_ADVICE}, or {own}"
 
 
 def _fault(reference: ReferenceScan | None, slices: int, rows: np.ndarray, grid_rows: int) -> str | None:
@@ -68,8 +69,10 @@ def _places(imaged: SliceStack, stack: SliceStack) -> np.ndarray | None:
     return places if within.all() and abs(offsets - np.outer(places, step)).max() < 1 else None
 
 
-def _groupings(places: np.ndarray, bands: int) -> list[np.ndarray]:
-    """The slice groups (group, band) that fit the imaged `places`, as a band's or as the groups' centres."""
+def fitting_groups(imaged: SliceStack, stack: SliceStack, bands: int) -> list[np.ndarray]:
+    """The groups (group, band) of a `stack` that fit the `imaged` positions, as a band's or as the groups' centres."""
+    if (places := _places(imaged, stack)) is None:
+        return []
     in_order = np.arange(len(places))
     lowest_bands = set()
     nearest = places.round().astype(int)
@@ -81,6 +84,19 @@ def _groupings(places: np.ndarray, bands: int) -> list[np.ndarray]:
     return [np.add.outer(lowest, len(places) * np.arange(bands)) for lowest in sorted(lowest_bands)]
 
 
+def _central(ky: np.ndarray, reach: int) -> np.ndarray:
+    """The places of the rows within `reach` of the centre, and of four at least."""
+    return abs(ky).argsort(kind="stable")[: max(np.count_nonzero(abs(ky) <= reach), 4)]
+
+
+def _covariance(lines: np.ndarray, ky: np.ndarray, reach: int) -> np.ndarray:
+    """(x, coil, coil). The rows are weighted by their distance from the centre, or the central one would rule."""
+    near = _central(ky, reach)
+    lines = lines[near, :, :: -(-lines.shape[2] // COLUMNS)].astype(complex)
+    columns = (lines * (1.0 + abs(ky[near]))[:, None, None]).T
+    return np.asarray(columns @ columns.conj().mT)
+
+
 class Likeness:
     """Which slices of the reference scan an image holds, judged by the coils alone.
 
@@ -89,28 +105,40 @@ class Likeness:
     contrast, and not on the phases of ghosts, shots or CAIPI blips. The ranking's cost cannot do this: it sees
     only the image, and that costs the same whichever slices it holds.
 
-    `images` has the readout numbers (imaged slice, line) of a bright image, and `references` those of each slice.
-    `ky` is each readout's row, counted from the centre of k-space.
+    `images` has the readout numbers (imaged slice, line) of a bright image, and `ky` each readout's row, counted from
+    the centre of k-space. The `grouping` has the reference scan.
     """
 
-    def __init__(self, reader: LineReader, ky: np.ndarray, images: np.ndarray, references: list[np.ndarray]) -> None:
+    def __init__(self, reader: LineReader, ky: np.ndarray, images: np.ndarray, grouping: "SliceGrouping") -> None:
         self.reader = reader
         self.ky = ky
-        self.references = references
-        self.reach = min(REACH, *(int(abs(ky[numbers]).max()) for numbers in references))
         places = (np.arange(PROBED_GROUPS) + 0.5) * len(images) / PROBED_GROUPS
-        self.images = {group: self._covariance(images[group]) for group in set(places.astype(int).tolist())}
+        probed = sorted(set(places.astype(int).tolist()))
+        slices = {index for groups in grouping.possible for index in groups[probed].ravel().tolist()}
+        references = {index: grouping.reference_columns(self, index) for index in slices}
+        reach = min(REACH, max(int(abs(rows).max()) for _, rows in references.values()))
+        self.references = {index: _covariance(*lines, reach) for index, lines in references.items()}
+        self.images = {group: _covariance(*self.columns(images[group]), reach) for group in probed}
 
-    def _covariance(self, numbers: np.ndarray) -> np.ndarray:
-        """(x, coil, coil). The rows are weighted by their distance from the centre, or the central one would rule."""
-        numbers = numbers[abs(self.ky[numbers]).argsort(kind="stable")]
-        numbers = numbers[: max(np.count_nonzero(abs(self.ky[numbers]) <= self.reach), 4)]
+    def columns(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The central ones of those readouts as (line, coil, x), and their rows."""
+        numbers = numbers[_central(self.ky[numbers], REACH)]
         received = CoilMixing(np.eye(self.reader.readouts["coils"][numbers[0]]))
         with self.reader.receive(self.reader.request(numbers)) as raw:
-            lines = self.reader.columns(raw.lines, received)
-        lines = lines[..., :: -(-self.reader.nx // COLUMNS)].astype(complex)
-        columns = (lines * (1.0 + abs(self.ky[numbers]))[:, None, None]).T
-        return np.asarray(columns @ columns.conj().mT)
+            return self.reader.columns(raw.lines, received), self.ky[numbers]
+
+    def agreement(self, groups: np.ndarray) -> float:
+        """The correlation of the images' covariances with those of the slices `groups`, over the columns with signal.
+
+        Only that between different coils counts: their own powers are alike in any scan, and have the noise.
+        """
+        found = np.concatenate(list(self.images.values()))
+        expected = np.concatenate([sum(self.references[index] for index in groups[group]) for group in self.images])
+        between = ~np.eye(found.shape[1], dtype=bool)
+        found, expected = found[:, between], expected[:, between]
+        weights = np.linalg.norm(found, axis=1)
+        correlations = np.vecdot(found, expected).real / (weights * np.linalg.norm(expected, axis=1) + 1e-300)
+        return float(np.average(correlations, weights=weights)) if weights.any() else 1.0
 
     def mismatch(self, groups: np.ndarray) -> float:
         """If the images hold the slices `groups` (imaged slice, band): the lower, the likelier.
@@ -120,7 +148,7 @@ class Likeness:
         costs = []
         energies = []
         for group, found in self.images.items():
-            expected = np.sum([self._covariance(self.references[index]) for index in groups[group]], axis=0)
+            expected = np.sum([self.references[index] for index in groups[group]], axis=0)
             variances, vectors = np.linalg.eigh(_unit_mean_eigenvalue(expected))
             variances = variances + FLOORS[:, None, None]
             powers = np.vecdot(vectors.mT, (_unit_mean_eigenvalue(found) @ vectors).mT).real + FLOORS[0]
@@ -154,15 +182,15 @@ class SliceGrouping:
         self.imaged = imaged
         self.single_band_lines = partial(calibration_lines, source, readouts, imaged, rows, grid_rows)
         self.reference = find_reference(source, readouts, imaged, rows, grid_rows)
-        stated = _stated_bands(source, setting)
+        stated = stated_bands(source, setting)
         referenced = len(self.reference.stack) if self.reference else 0
-        bands = stated or _whole_multiple(referenced, len(imaged))
+        bands = stated or whole_multiple(referenced, len(imaged))
         check_limit(source.path, "slices", bands * len(imaged))
         fault = _fault(self.reference, bands * len(imaged), rows, grid_rows)
         self.possible = self._possible(bands, bool(stated), fault) if bands > 1 else []
         self._take(self.possible[0] if self.possible else None)
         known = max(source.protocol.counts.get("slice", 0), referenced)
-        self.suspected_bands = 1 if stated or self.possible else _whole_multiple(known, len(imaged))
+        self.suspected_bands = 1 if stated or self.possible else whole_multiple(known, len(imaged))
 
     def _possible(self, bands: int, stated: bool, fault: str | None) -> list[np.ndarray]:
         """What the headers allow, as the reference's slices (imaged slice, band).
@@ -176,9 +204,9 @@ class SliceGrouping:
                 f"{evidence}. To separate them it needs {reference_needed(self.source, bands * len(self.imaged))}, "
                 f"and {fault}. If each image holds only one slice, set convert.bands to 1",
             )
-        places = _places(self.imaged, self.reference.stack) if self.reference and not fault else None
-        if places is not None and (found := _groupings(places, bands)):
-            return found if stated else [*found, places.round().astype(int)[:, None]]
+        if self.reference and not fault and (found := fitting_groups(self.imaged, self.reference.stack, bands)):
+            places = np.round(_places(self.imaged, self.reference.stack))  # type: ignore[arg-type]
+            return found if stated else [*found, places.astype(int)[:, None]]
         if stated:
             raise InputError(
                 self.source.path,
@@ -204,13 +232,17 @@ class SliceGrouping:
         only_referenced = (self.imaged.slices < 0) & (self.stack.slices >= 0)
         return np.where(only_referenced, len(self.imaged) + self.stack.slices, self.imaged.slices)
 
+    def reference_columns(self, likeness: Likeness, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """`Likeness.columns` of a slice that the `possible` groupings name."""
+        return likeness.columns(self.calibration[index])
+
     def settle(self, likeness: Likeness) -> None:
         """Take the possible grouping that the data bear out."""
         notes = self.source.protocol.notes
         bands = self.groups.shape[1]
         ranked = sorted(((likeness.mismatch(groups), groups) for groups in self.possible), key=lambda pair: pair[0])
         close = [groups for value, groups in ranked if value < ranked[0][0] + CLEAR_LEAD]
-        counts = f"The reference scan has {len(self.stack)} slices and the images {len(self.imaged)}"
+        counts = f"The scan has {len(self.stack)} slices and the images {len(self.imaged)}"
         if any(groups.shape[1] == 1 for groups in close):
             self._take(None)
             if len(close) == 1:

@@ -90,7 +90,7 @@ def _volumes_at_least(readouts: np.ndarray, imaging: np.ndarray) -> int:
     return max(len(np.unique(readouts[name][imaging])) for name in ("repetition", "set", "contrast", "phase"))
 
 
-def _slice_step(source: RawFile, stack: SliceStack, thickness_mm: float) -> np.ndarray:
+def slice_step(source: RawFile, stack: SliceStack, thickness_mm: float) -> np.ndarray:
     """The vector from one slice to the next."""
     positions = stack.positions
     normal = stack.axes[2]
@@ -161,18 +161,23 @@ def find_slices(source: RawFile, readouts: np.ndarray, numbers: np.ndarray) -> S
     return SliceStack(slices, positions, axes)
 
 
+def voxel_steps(source: RawFile, stack: SliceStack, grid: ImageMatrix, settings: ConvertSettings) -> np.ndarray:
+    """Columns: from one voxel to the next along read and along phase, in LPS mm."""
+    return np.asarray(stack.axes[:2].T * _in_plane_signs(source.protocol, settings) * grid.voxel_mm)
+
+
 def stack_affine(
     source: RawFile, stack: SliceStack, grid: ImageMatrix, thickness_mm: float, settings: ConvertSettings
 ) -> np.ndarray:
     """From the voxels of the output, whose slices are the `stack`'s, to RAS mm."""
-    step = _slice_step(source, stack, thickness_mm)
+    step = slice_step(source, stack, thickness_mm)
     check_size(SLICE_SPACING, float(np.linalg.norm(step)), source.protocol.notes)
     check_size(SLICE_OFFSET, float(abs(stack.positions).max()), source.protocol.notes)
     if len(stack) < source.protocol.counts.get("slice", 0):
         source.protocol.notes.warn(
             f"The header announces {source.protocol.counts['slice']} slices but the file holds {len(stack)}."
         )
-    columns = np.c_[stack.axes[:2].T * _in_plane_signs(source.protocol, settings) * grid.voxel_mm, step]
+    columns = np.c_[voxel_steps(source, stack, grid, settings), step]
     affine = np.eye(4)
     affine[:3] = LPS_AXES @ np.c_[columns, stack.positions[0] - columns @ [grid.nx // 2, grid.ny // 2, 0]]
     return affine + 0.0

@@ -14,7 +14,7 @@ from msdwi.convert.sorting.geometry import SliceStack, find_slices
 from msdwi.convert.sorting.images import runs_down
 from msdwi.data.acquisition import Image, can_calibrate, ky_of
 from msdwi.errors import InputError
-from msdwi.io.raw.raw_file import COUNTERS, Kind, RawFile
+from msdwi.io.raw.raw_file import CALIBRATION_ADVICE, COUNTERS, Kind, RawFile
 
 LEAST_REPEATS = 3  # in a scan that was cut short, a slice has at most one volume more than another
 
@@ -34,10 +34,13 @@ def has_full_centre(rows: np.ndarray, grid_rows: int) -> bool:
 
 
 def refuse_uncalibrated(source: RawFile) -> InputError:
+    if source.as_calibration:
+        return InputError(source.path, "has no single-band image with 8 adjacent lines through the centre of k-space")
     return InputError(
         source.path,
         "is undersampled at the centre of k-space (in-plane acceleration or skipped shots) and has nothing to "
-        "calibrate the coils from. It needs calibration lines, a b=0 volume with every line, or given coil maps",
+        f"calibrate the coils from. It needs {CALIBRATION_ADVICE}, calibration lines, a b=0 volume with every line, "
+        "or given coil maps",
     )
 
 

@@ -1,5 +1,6 @@
 """From a file's index of readouts to the scan that they make up. Few samples are read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +9,9 @@ from msdwi.convert.epi.lines import LineReader
 from msdwi.convert.epi.regrid import Regridders
 from msdwi.convert.sorting.bands import Likeness, SliceGrouping
 from msdwi.convert.sorting.echoes import sort_echoes
-from msdwi.convert.sorting.geometry import ImageMatrix, find_slices, stack_affine
+from msdwi.convert.sorting.geometry import ImageMatrix, SliceStack, find_slices, slice_step, stack_affine, voxel_steps
 from msdwi.convert.sorting.images import ABSENT, Numbering, number_volumes, sort_lines
+from msdwi.convert.sorting.placement import CalibrationScan, PlacedGrouping, PlacedScan
 from msdwi.convert.sorting.reference import (
     assign_navigators,
     brightest_image,
@@ -42,6 +44,7 @@ class SortedScan:
     ghost_correction: str  # navigators, data or none
     calibration: list[np.ndarray]  # for each output slice, readout numbers in rising ky; empty if the scan has none
     suspected_bands: int  # above 1 if the file knows of that many times the imaged slices, and nothing shows why
+    separate: Callable[[int], np.ndarray] | None  # an output slice's k-space (coil, ky, kx) from a calibration scan
 
 
 def _image_lines(source: RawFile, readouts: np.ndarray) -> np.ndarray:
@@ -97,8 +100,35 @@ def _ghost_method(source: RawFile, odd: np.ndarray, navigated: bool, asked: str)
     return "navigators" if navigated and asked != "data" else "data"
 
 
-def sort_scan(source: RawFile, readouts: np.ndarray, settings: ConvertSettings) -> SortedScan:
-    """The scan that `readouts`, the index of `source`, make up. Their kinds and flags are corrected in place."""
+def _place(
+    source: RawFile,
+    separate: CalibrationScan,
+    imaged: SliceStack,
+    grid: ImageMatrix,
+    line: np.void,
+    settings: ConvertSettings,
+) -> PlacedGrouping:
+    """`line` is the `READOUT` record of an image line."""
+    if separate.coils != line["coils"]:
+        raise InputError(
+            separate.path,
+            f"has {separate.coils} coils, but {source.path.name} has {line['coils']}; they must be the same",
+        )
+    centres = imaged.positions
+    if not imaged.has_positions:
+        step = slice_step(source, imaged, source.protocol.encodings[line["encoding"]].thickness_mm)
+        centres = centres + np.outer(range(len(imaged)), step)
+    placed = PlacedScan(separate, grid, voxel_steps(source, imaged, grid, settings))
+    return PlacedGrouping(source, imaged, centres, placed, settings.bands)
+
+
+def sort_scan(
+    source: RawFile, readouts: np.ndarray, settings: ConvertSettings, separate: CalibrationScan | None = None
+) -> SortedScan:
+    """The scan that `readouts`, the index of `source`, make up. Their kinds and flags are corrected in place.
+
+    A `separate` calibration scan takes the place of the file's own reference lines.
+    """
     protocol = source.protocol
     drop_navigator_echo(source, readouts, settings.volume_counter or protocol.volume_counter)
     choose_reference(source, readouts)
@@ -113,7 +143,8 @@ def sort_scan(source: RawFile, readouts: np.ndarray, settings: ConvertSettings) 
     rows = _place_rows(source, readouts, imaging, grid, settings.centre_line)
     line_rows = images.lines + (rows[imaging[0]] - int(first["line"]))
     table = images.table[..., (line_rows >= 0) & (line_rows < grid.rows)]
-    grouping = SliceGrouping(source, readouts, imaged, rows, grid.rows, settings.bands)
+    placed = separate and _place(source, separate, imaged, grid, first, settings)
+    grouping = placed or SliceGrouping(source, readouts, imaged, rows, grid.rows, settings.bands)
     navigators = assign_navigators(readouts, grouping.labels, first["coils"])
     if not readouts["reverse"][imaging].any():
         probed = table[0, table.shape[1] // 2, 0]
@@ -132,16 +163,17 @@ def sort_scan(source: RawFile, readouts: np.ndarray, settings: ConvertSettings) 
         acquisition, echoes = find_echoes()
     regridders = Regridders(source, readouts, echoes[0, acquisition.images[0].lines], grid.nx, grid.voxel_mm[0])
 
-    if len(grouping.possible) > 1:
+    if placed or len(grouping.possible) > 1:
         early = [image for image in acquisition.images if image.volume < FIRST_VOLUMES]
         bright = brightest_image(source, readouts, early, echoes[len(echoes) // 2], grid.rows)
         reader = LineReader(source, regridders, readouts["reverse"], {})
-        grouping.settle(Likeness(reader, rows - grid.rows // 2, echoes[:, bright.lines], grouping.calibration))
+        grouping.settle(Likeness(reader, rows - grid.rows // 2, echoes[:, bright.lines], grouping))
         acquisition = replace(acquisition, slice_groups=grouping.groups)
     affine = stack_affine(source, grouping.stack, grid, encoding.thickness_mm, settings)
     calibration = grouping.calibration
     samplings = {image.patterns for image in acquisition.images}
-    if not (calibration or source.has_maps or any(has_full_centre(ky_of(shots), grid.rows) for shots in samplings)):
+    full_centre = any(has_full_centre(ky_of(shots), grid.rows) for shots in samplings)
+    if not (full_centre or calibration or placed or source.has_maps):
         raise refuse_uncalibrated(source)
 
     navigated = any(0 < readouts["reverse"][group].sum() < len(group) for group in navigators.values())
@@ -171,4 +203,5 @@ def sort_scan(source: RawFile, readouts: np.ndarray, settings: ConvertSettings) 
         ghost,
         calibration,
         grouping.suspected_bands,
+        placed.kspace if placed else None,
     )

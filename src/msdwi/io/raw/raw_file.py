@@ -18,6 +18,7 @@ from msdwi.settings.config import Counter
 
 COUNTERS: tuple[str, ...] = get_args(Counter)
 SALVAGE_ADVICE = "copy it again, or set convert.salvage to keep the whole volumes in it"
+CALIBRATION_ADVICE = "a calibration scan of its own (--calibration-scan, or calibration_scan in the sheet or open_scan)"
 NOISE_READOUTS = 512  # no more are read
 NOISE_SEARCH = 4096  # readouts at the start of another measurement, among which noise lines are looked for
 LARGEST_SAMPLE = 1e15  # sums of squares must stay within single precision
@@ -159,6 +160,8 @@ class RawFile(ABC):
     path: Path
     protocol: Protocol
     has_maps = False
+    as_calibration = False  # it was opened as another scan's calibration scan
+    only_reference = False  # and it has only lines that are flagged as such
 
     @abstractmethod
     def index(self, limit: int | None = None) -> np.ndarray:
@@ -174,6 +177,15 @@ class RawFile(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def adopt_reference(self, readouts: np.ndarray) -> None:
+        """In a calibration scan with no image lines, make the calibration lines those. `index` calls it."""
+        reference = readouts["kind"] == Kind.CALIBRATION
+        self.only_reference = self.as_calibration and not (readouts["kind"] == Kind.IMAGE).any()
+        if self.only_reference:
+            in_plane = reference & ~readouts["band_reference"]
+            readouts["kind"][reference] = Kind.IGNORED
+            readouts["kind"][in_plane if in_plane.any() else reference] = Kind.IMAGE
 
     def fetch(self, readouts: np.ndarray, numbers: np.ndarray, buffers: Buffers) -> Fetch:
         """A function that any thread may call to get these readouts, which have one coil count, in one of `buffers`."""

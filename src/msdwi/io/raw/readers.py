@@ -25,7 +25,14 @@ def _open_readouts(path: Path, kind: Container, settings: ConvertSettings, has_s
     return MrdFile(*arguments, has_sequence=has_sequence)
 
 
-def open_raw(path: Path, settings: ConvertSettings) -> RawFile:
+def open_samples(path: Path) -> RawFile:
+    """Open raw data for their samples and flags alone, whatever scan the header describes."""
+    if identify(path) in ("nifti", "array"):
+        return open_raw(path, ConvertSettings())
+    return _open_readouts(path, container(path), ConvertSettings(), has_sequence=True)
+
+
+def open_raw(path: Path, settings: ConvertSettings, *, as_calibration: bool = False) -> RawFile:
     """Open raw data, whose format is recognised by content. Only the reader that is needed is imported.
 
     Parameters
@@ -35,6 +42,8 @@ def open_raw(path: Path, settings: ConvertSettings) -> RawFile:
         A Pulseq .seq file of the same name beside ISMRMRD or twix data is read with them.
     settings
         `twix_measurement` chooses among several measurements, and `salvage` admits a truncated file.
+    as_calibration
+        It is another scan's calibration scan, whose lines may all be flagged as such.
 
     Returns
     -------
@@ -55,6 +64,7 @@ def open_raw(path: Path, settings: ConvertSettings) -> RawFile:
             return ArrayRawFile(path)
     sequence = first_beside(path, (".seq",))
     source = _open_readouts(path, container(path), settings, has_sequence=sequence is not None)
+    source.as_calibration = as_calibration
     if sequence is None:
         return source
     from msdwi.io.raw.pulseq.reader import PulseqScan

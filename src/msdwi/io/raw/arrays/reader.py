@@ -63,6 +63,7 @@ class ArrayRawFile(RawFile):
         """Without `bands`, a calibration scan is compared with the data later. Maps cannot be."""
         self.protocol.bands = self.keys.bands
         bands = self.slices // self.kspace.size("slice")
+        self.protocol.band_step_mm = self.kspace.size("slice") * LPS_AXES @ self.affine[:, 2]
         if self.keys.bands is None and self.has_maps and bands > 1:
             self.protocol.bands = bands
             self.protocol.notes.assume(f"The maps have {bands} slices for each stored one, so it is a multiband scan.")

@@ -151,8 +151,7 @@ def _check_together(path: Path, keys: SidecarKeys, given: dict[str, Any]) -> Non
         raise InputError(path, "describes ramp sampling, so it needs `ramp_up_us`, `flat_top_us` and `dwell_us`")
 
 
-def read_sidecar(source: Path) -> Sidecar:
-    """The checked sidecar of the array file `source`."""
+def _sidecar_path(source: Path) -> Path:
     found = sidecars(source)
     if not found:
         raise InputError(
@@ -162,7 +161,21 @@ def read_sidecar(source: Path) -> Sidecar:
         )
     if len(found) > 1:
         raise InputError(source, f"has two sidecars, {found[0].name} and {found[1].name}; remove one")
-    path = found[0]
+    return found[0]
+
+
+def noise_array(source: Path) -> Stored | None:
+    """The array in `source`, if its sidecar says that it is noise alone, by an axis `sample`."""
+    path = _sidecar_path(source)
+    given = _tidied(read_mapping(path))
+    if not isinstance(given.get("axes"), list) or "sample" not in given["axes"]:
+        return None
+    return _stored(path, source, build(ArrayKeys, given, path), EXTRA_AXES["noise"])
+
+
+def read_sidecar(source: Path) -> Sidecar:
+    """The checked sidecar of the array file `source`."""
+    path = _sidecar_path(source)
     given = _tidied(read_mapping(path))
     keys: SidecarKeys = build(SidecarKeys, given, path)
     kspace = _stored(path, source, keys, KSPACE_AXES)

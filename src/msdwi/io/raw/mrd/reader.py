@@ -171,6 +171,7 @@ class MrdFile(RawFile):
                 if readouts[wanted - 1 :].tobytes() != last.tobytes():  # reading directly did not end where h5py does
                     self.records = Records(dataset)
                     readouts = self._index(wanted)
+        self.adopt_reference(readouts)
         self.protocol = read_protocol(self.header, readouts, self._trajectory, self.has_sequence)
         self.protocol.note_measurement(f"{self.chosen + 1} ({self.groups[self.chosen].name})", len(self.groups))
         return readouts

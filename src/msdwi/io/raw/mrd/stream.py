@@ -149,6 +149,7 @@ class MrdStream(SequentialFile):
         self.offsets = chosen.offsets
         self.earlier = measurements[:place]
         trajectory = partial(self._trajectory, chosen.header_at)
+        self.adopt_reference(chosen.readouts)
         self.protocol = read_protocol(self._header(chosen.header_at), chosen.readouts, trajectory, self.has_sequence)
         self.protocol.note_measurement(str(place + 1), len(measurements))
         return chosen.readouts

@@ -38,6 +38,7 @@ class PulseqScan(RawFile):
         self.settings = settings
         self.path = source.path
         self.format = source.format
+        self.as_calibration = source.as_calibration
         self.readouts: np.ndarray | None = None
 
     def index(self, limit: int | None = None) -> np.ndarray:
@@ -120,7 +121,7 @@ class PulseqScan(RawFile):
         edges[echoes.place[imaging[last]] + 1] -= 1
         encoding = np.cumsum(edges[:-1]) > 0  # from an excitation to its last image line, so not fat saturation
         pieces = timeline.pieces
-        gradients = encoding & pieces["kk_integral"].any((1, 2))[timeline.played]
+        gradients = encoding & (pieces["kk_integral"].trace(axis1=1, axis2=2) > 0)[timeline.played]
         radio = encoding & ((pieces["pulse"] > 0) | (pieces["samples"] > 0))[timeline.played]
         for label, (affected, prescribed, doubt) in {
             "NOROT": (gradients, "rotation", "The gradient table from it may be rotated wrongly: give your own"),

@@ -172,6 +172,7 @@ class TwixFile(SequentialFile):
         check_limit(self.path, "readouts", len(readouts))
         if not (self.finished or self.salvage or len(readouts) == limit):
             raise InputError(self.path, f"is truncated or damaged after {len(readouts)} readouts; {SALVAGE_ADVICE}")
+        self.adopt_reference(readouts)
         if given.is_pulseq and not self.has_sequence:
             warning = check_without_sequence(self.path, readouts)
             self.protocol = read_protocol(given)
