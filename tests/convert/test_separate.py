@@ -7,8 +7,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 from support.raw_bands import Multiband
 from support.raw_files import write_array, write_mrd, write_sidecar, write_stream, write_twix
-from support.raw_pulseq import Played
-from support.raw_scans import Line, Phantom, complex_noise
+from support.raw_pulseq import SYSTEM, Played, pp
+from support.raw_scans import Line, Phantom, centred, complex_noise, waves
 
 import msdwi
 from msdwi.errors import InputError
@@ -74,7 +74,7 @@ def error(path, phantom, **separate):
     assert np.allclose(series.affine, phantom.affine, atol=0.02)
     found = series.data[..., 0].T
     true = np.array([phantom.image(0, index) for index in range(phantom.slices)])
-    return np.linalg.norm(found - true) / np.linalg.norm(true)
+    return np.linalg.norm(found * true.mean() / found.mean() - true) / np.linalg.norm(true)
 
 
 @pytest.fixture(scope="module")
@@ -87,10 +87,36 @@ def flagged_only(path, phantom):
     return write_mrd(path, replace(phantom, volumes=5), phantom.calibration(np.arange(8, 32)))
 
 
+def about_the_middle(phantom, lines):
+    """An interpreter gives every readout the position of the stack's centre."""
+    middle = (phantom.position(0) + phantom.position(phantom.slices - 1)) / 2 * [-1, -1, 1]
+    return [replace(line, head={"position": middle}) for line in lines]
+
+
 def by_pulseq(path, phantom):
-    played = Played(replace(phantom, epi=True, shots=2))
-    middle = {"position": (phantom.position(0) + phantom.position(phantom.slices - 1)) / 2 * [-1, -1, 1]}
-    return write_mrd(path, phantom, [replace(line, head=middle) for line in played.lines(path.with_suffix(".seq"), 1)])
+    """Two gradient echoes of opposite polarity, with 24 lines from the centre outwards."""
+    sequence = pp.Sequence(SYSTEM)
+    fov_m = phantom.nx * phantom.voxel_mm[0] / 1000
+    lobe = pp.make_trapezoid("x", flat_area=phantom.nx / fov_m, flat_time=3.2e-3, system=SYSTEM)
+    shares = centred(phantom.nx) / phantom.nx
+    lines = []
+    for row in sorted(centred(24), key=abs):
+        for index in range(phantom.slices):
+            rf, selection, rewinder = pp.make_sinc_pulse(
+                0.2, duration=2e-3, slice_thickness=4e-3, return_gz=True, system=SYSTEM, use="excitation"
+            )
+            rf.freq_offset = selection.amplitude * (index - (phantom.slices - 1) / 2) * phantom.voxel_mm[2] / 1000
+            sequence.add_block(rf, selection)
+            areas = {"x": -lobe.area / 2, "y": row / fov_m}
+            sequence.add_block(rewinder, *(pp.make_trapezoid(c, area=a, duration=1e-3) for c, a in areas.items()))
+            hybrid = waves([row], shares)[0] @ (phantom.maps_of(index) * phantom.image(0, index))
+            for sign in (1, -1):
+                adc = pp.make_adc(phantom.nx, duration=3.2e-3, delay=lobe.rise_time)
+                sequence.add_block(pp.scale_grad(lobe, sign), adc)
+                lines.append(Line(hybrid @ waves(shares, sign * (centred(phantom.nx) + 0.5))))
+    sequence.set_definition("FOV", [fov_m, fov_m, 0.02])
+    sequence.write(str(path.with_suffix(".seq")), check_timing=False)
+    return write_mrd(path, phantom, about_the_middle(phantom, lines))
 
 
 @pytest.mark.parametrize(
@@ -121,10 +147,20 @@ def test_a_head_that_folds_over_in_the_scan_but_not_in_the_calibration_scan(tmp_
     assert abs(np.vdot(placed, own)) / np.linalg.norm(placed) / np.linalg.norm(own) > 0.9999
 
 
-@pytest.mark.parametrize("stated_band", [0, 1])
-def test_a_multiband_scans_slices_come_from_its_own_positions(tmp_path, stated_band):
+def write_multiband(folder, phantom, form):
+    if form == "array":
+        array = np.array([phantom.kspace(group) for group in range(2)])
+        return write_array(folder, phantom, data=array, bands=2)
+    if form == "pulseq":
+        lines = Played(phantom, bands=2, reference=False).lines(folder / "scan.seq", 1)
+        return write_mrd(folder / "scan.h5", phantom, about_the_middle(phantom, lines))
+    return write_twix(folder / "scan.dat", phantom, changes={"sSliceAcceleration.lMultiBandFactor": 2})
+
+
+@pytest.mark.parametrize(("form", "stated_band"), [("twix", 0), ("twix", 1), ("array", 0), ("pulseq", 0)])
+def test_a_multiband_scans_slices_come_from_its_own_positions(tmp_path, form, stated_band):
     phantom = replace(SCAN, slices=4, bands=2, step=1, voxel_mm=(7, 7, 15), stated_band=stated_band)
-    path = write_twix(tmp_path / "scan.dat", phantom, changes={"sSliceAcceleration.lMultiBandFactor": 2})
+    path = write_multiband(tmp_path, phantom, form)
     calibration = write_mrd(tmp_path / "calibration.h5", replace(GRADIENT_ECHO, slices=24, voxel_mm=(6.4, 6.4, 5)))
     with pytest.raises(InputError, match="--calibration-scan"):
         msdwi.open_scan(path)

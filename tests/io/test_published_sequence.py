@@ -1,4 +1,4 @@
-"""A published 5-shot diffusion sequence, played on a known head along pypulseq's own trajectory, and taken to images."""
+"""A published 5-shot diffusion sequence, played on a known head along pypulseq's own trajectory, to images."""
 
 import shutil
 

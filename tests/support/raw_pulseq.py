@@ -31,7 +31,8 @@ class Played:
     read_along_y: bool = False
     stated_use: bool = True
     kz_blips: bool = False
-    bands: int = 1  # with a single-band reference first; `phantom` is then a `Multiband`
+    bands: int = 1  # `phantom` is then a `Multiband`
+    reference: bool = True  # of a multiband scan, which comes first
     shifting: bool = False  # b=0 has every line, and every second volume's lie one row further
     trains: tuple = ()  # each shot's rows in the order of time, in place of the phantom's
     reversed_volumes: tuple = ()  # whose ky is negated
@@ -131,7 +132,7 @@ class Played:
             "shot": phantom.shots,
         }
         names = phantom.order.split()
-        for index, shot in product(range(phantom.slices * (self.bands > 1)), range(phantom.shots)):
+        for index, shot in product(range(phantom.slices * (self.bands > 1 and self.reference)), range(phantom.shots)):
             self._excitation(sequence, phantom.b0, index, shot)
         for values in product(*(range(counts[name]) for name in names)):
             place = dict(zip(names, values, strict=True))

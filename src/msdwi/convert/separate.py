@@ -13,17 +13,18 @@ from msdwi.convert.prescan import Prescan
 from msdwi.convert.sorting.placement import CalibrationScan
 from msdwi.convert.sorting.reference import brightest_image, has_full_centre, refuse_uncalibrated
 from msdwi.convert.sorting.sort import SortedScan, sort_scan
-from msdwi.data.acquisition import ky_of
+from msdwi.data.acquisition import ky_of, odd_of
 from msdwi.data.directions import one_way
 from msdwi.data.frames import LPS_AXES
 from msdwi.errors import InputError
 from msdwi.io.raw.noise_scan import read_noise_scan
-from msdwi.io.raw.raw_file import Noise, RawFile
+from msdwi.io.raw.raw_file import Kind, Noise, RawFile
 from msdwi.io.raw.readers import open_raw
 from msdwi.numerics.fourier import centre
 from msdwi.settings.config import ConvertSettings
 
 SIZE = 64  # samples a side that are kept of its k-space: enough for a field of view twice the scan's
+NOT_ITS_CONCERN = ("convert.shots", "sidecar")  # warnings that name these are about a series of images
 
 
 def _sorted(source: RawFile, settings: ConvertSettings) -> SortedScan:
@@ -36,7 +37,8 @@ def _sorted(source: RawFile, settings: ConvertSettings) -> SortedScan:
         if not readouts["reverse"].any():
             protocol.epi = False
             protocol.encodings = [replace(encoding, ramp=None) for encoding in protocol.encodings]
-    is_epi = protocol.epi or readouts["reverse"].any()
+    first_echoes = readouts["reverse"][(readouts["kind"] == Kind.IMAGE) & (readouts["contrast"] == 0)]
+    is_epi = protocol.epi or 0 < first_echoes.sum() < len(first_echoes)
     return sort_scan(source, readouts, settings if is_epi else replace(settings, shots=1))
 
 
@@ -48,7 +50,7 @@ def _slice_kspace(prescan: Prescan, index: int) -> np.ndarray:
         return prescan.calibration_scan(index, prescan.fit(group))
     kept, patterns = one_way(prescan.brightest.patterns)
     lines = prescan.brightest_lines(group)[kept]
-    if lines.any() and any(any(pattern.odd) for pattern in patterns):
+    if lines.any() and np.diff(odd_of(patterns)).any():
         return merge(Centre(lines, patterns, acquisition.rows)).kspace
     kspace = np.zeros((prescan.coils, acquisition.rows, lines.shape[2]), np.complex64)
     kspace[:, ky_of(patterns)] = lines.swapaxes(0, 1)
@@ -74,7 +76,7 @@ def _calibration_scan(source: RawFile, settings: ConvertSettings) -> Calibration
     affine = LPS_AXES @ plan.scan.affine[:3]
     origin = affine @ [nx // 2, ny // 2, 0, 1]
     spans = affine[:, :3] * [nx, acquisition.rows, 1]
-    warnings = tuple(warning for warning in plan.scan.warnings if "convert.shots" not in warning)
+    warnings = tuple(text for text in plan.scan.warnings if not any(word in text for word in NOT_ITS_CONCERN))
     return CalibrationScan(source.path, plan.scan.coils, slices, origin, spans, kspace, warnings)
 
 
