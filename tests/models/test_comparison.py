@@ -91,8 +91,9 @@ def test_turned_harmonics_have_turned_peaks():
 
 
 def test_the_stage_turns_everything_that_has_a_direction(tmp_path, multi, single):
-    paths, sidecar = run(tmp_path, multi, single, FitSettings(convention="fsl"))
+    paths, sidecar = run(tmp_path, multi, single, FitSettings(convention="fsl", peaks_from="odf"))
     assert sidecar["Warnings"] == []
+    assert sidecar["Definitions"]["peaks"].startswith("Q-ball ODFs")
     assert sidecar["RotationDegrees"] == pytest.approx(14.2, abs=0.3)
     uniform = load_image(paths.comparison_map("regions"))[0] == 1
     v1, peaks, odf = (load_map(paths.aligned_map(name))[0][uniform] for name in ("v1", "peaks", "odf"))

@@ -72,6 +72,18 @@ def test_sidecars_say_what_was_fitted(tmp_path):
     assert (tensor["OrientationEncoding"]["Reference"], odf["OrientationEncoding"]["Reference"]) == ("bvec", "xyz")
     assert "used b=2500" in odf["Assumptions"][0]
     assert load_image(paths.qball("odf"))[0].shape == (*SHAPE, 28)
+    peaks = read_json(beside(paths.qball("peaks"), ".json"))
+    assert (peaks["Model"], peaks["PeaksFrom"], peaks["SharpenedOrder"]) == ("qball", "fod", 8)
+    assert peaks["FibreResponse"]["Axial"] == pytest.approx(fibres.AXIAL)
+    assert load_image(paths.qball("fod"))[0].shape == (*SHAPE, 45)
+
+
+def test_a_scan_with_no_fibres_says_that_its_response_is_assumed(tmp_path):
+    series = phantom(1)
+    series.data[..., 1:] = np.random.default_rng(0).normal(200, 5, series.data[..., 1:].shape)
+    paths = fitted(tmp_path, series)
+    assert "No voxels look like a single fibre" in read_json(beside(paths.qball("fod"), ".json"))["Warnings"][0]
+    assert not load_image(paths.qball("peaks"))[0].any()
 
 
 def test_doubtful_fits_warn(tmp_path, caplog):
@@ -101,7 +113,8 @@ def test_mrtrix_finds_the_same_tensor(tmp_path, handedness, table):
 
 def compare_peaks(paths, folder, where):
     """For each of our peaks, the angle to the nearest of MRtrix's, and the ratio of the strongest peaks' heights."""
-    theirs = mrtrix("sh2peaks", paths.qball("odf"), "-mask", paths.mask, folder / "peaks.mif", like=paths.preproc)
+    harmonics = paths.qball(read_json(beside(paths.qball("peaks"), ".json"))["PeaksFrom"])
+    theirs = mrtrix("sh2peaks", harmonics, "-mask", paths.mask, folder / "peaks.mif", like=paths.preproc)
     ours, theirs = (np.nan_to_num(p[where]).reshape(-1, 3, 3) for p in (load_image(paths.qball("peaks"))[0], theirs))
     angles = fibres.angle(ours[:, :, None], theirs[:, None]).min(-1)[ours.any(-1)]
     return angles, np.linalg.norm(ours[:, 0], axis=1) / np.linalg.norm(theirs[:, 0], axis=1)
@@ -109,9 +122,9 @@ def compare_peaks(paths, folder, where):
 
 @needs_mrtrix
 @both_handednesses
-@pytest.mark.parametrize("odf", ["qball", "csa"])
-def test_mrtrix_reads_the_harmonics_to_the_same_peaks(tmp_path, handedness, odf):
-    paths = fitted(tmp_path, phantom(handedness, 2, [(3000, 60)], noise=0.02), odf=odf)
+@pytest.mark.parametrize(("odf", "peaks_from"), [("qball", "fod"), ("qball", "odf"), ("csa", "odf")])
+def test_mrtrix_reads_the_harmonics_to_the_same_peaks(tmp_path, handedness, odf, peaks_from):
+    paths = fitted(tmp_path, phantom(handedness, 2, [(3000, 60)], noise=0.02), odf=odf, peaks_from=peaks_from)
     angles, ratios = compare_peaks(paths, tmp_path, np.ones(SHAPE, bool))
     assert len(angles) > 1.3 * np.prod(SHAPE)
     assert angles.max() < 0.02

@@ -15,7 +15,7 @@ from msdwi.files import read_json, write_json, write_text
 from msdwi.io.layout import COMPARISON_MAPS, ScanPaths, beside
 from msdwi.io.series import FORMAT_VERSION, Series, save_image
 from msdwi.models.alignment import Alignment, Anatomy, align, nearest
-from msdwi.models.outputs import load_map, save_map
+from msdwi.models.outputs import load_map, odf_name, save_map
 from msdwi.models.voxels import load_masked
 from msdwi.preprocess.mask import erode
 from msdwi.preprocess.motion.transforms import Grid
@@ -110,15 +110,16 @@ def _load_fit(paths: ScanPaths) -> Fit:
     return Fit(*(load_map(path)[0] for path in (*map(paths.tensor, ("fa", "md", "v1")), paths.qball("peaks"))))
 
 
-def _carry_maps(paths: ScanPaths, alignment: Alignment, onto: Anatomy, convention: str, threads: int) -> Fit:
+def _carry_maps(paths: ScanPaths, alignment: Alignment, onto: Anatomy, fit: FitSettings, threads: int) -> Fit:
     """Write the single-shot maps on the multi-shot grid."""
     single = paths.single_shot
     kept = {}
+    sidecar = {"Interpolation": "nearest", "PeaksFrom": fit.peaks_from}
     turns = {"v1": alignment.turn_vectors, "peaks": alignment.turn_vectors, "odf": alignment.turn_harmonics}
     for param in ("fa", "md", "v1", "peaks", "odf"):
         data, affine = load_map(single.qball(param) if param in ("peaks", "odf") else single.tensor(param))
         data = nearest(turns[param](data) if param in turns else data, alignment.transform @ affine, onto)
-        save_map(paths.aligned_map(param), param, data, onto.affine, convention, {"Interpolation": "nearest"}, threads)
+        save_map(paths.aligned_map(param), param, data, onto.affine, fit.convention, sidecar, threads)
         if param != "odf":
             kept[param] = data
     return Fit(**kept)
@@ -177,7 +178,7 @@ def _pose(alignment: Alignment, anatomy: Anatomy) -> dict[str, Any]:
     }
 
 
-def _definitions(border_mm: float) -> dict[str, str]:
+def _definitions(border_mm: float, fit: FitSettings) -> dict[str, str]:
     return {
         "white matter": f"The two scans' mean has FA of at least {WHITE_FA} and MD of at most {FLUID_MD} times "
         "the brain's median.",
@@ -185,6 +186,7 @@ def _definitions(border_mm: float) -> dict[str, str]:
         "border": f"White matter within {border_mm:.3g} mm of other tissue (2 in the map of regions).",
         "difference": "Multi-shot less single-shot. Values are means over the region, and MD is in mm²/s.",
         "angle": "The median angle between the principal directions, in degrees.",
+        "peaks": f"{odf_name(fit.peaks_from, fit.odf)} give the peaks that are counted.",
     }
 
 
@@ -197,7 +199,7 @@ def compare_stage(paths: ScanPaths, fit: FitSettings, threads: int) -> None:
     alignment.move_series(series).save(paths.aligned, pose | {"SkullStripped": False}, threads=threads)
 
     multi = _load_fit(paths)
-    single = _carry_maps(paths, alignment, anatomy, fit.convention, threads)
+    single = _carry_maps(paths, alignment, anatomy, fit, threads)
     border_mm = max(np.median(anatomy.grid.voxel_mm), np.median(other.grid.voxel_mm))
     maps = differences(multi, single) | {"regions": find_regions(multi, single, anatomy.grid, border_mm)}
     for param in COMPARISON_MAPS:
@@ -213,6 +215,6 @@ def compare_stage(paths: ScanPaths, fit: FitSettings, threads: int) -> None:
         other_scan = "multi-shot" if unwarped else "single-shot"
         notes.assume(f"Only one scan has a susceptibility field, so the {other_scan} scan was taken as undistorted.")
     notes.show()
-    sidecar = {"FormatVersion": FORMAT_VERSION, **pose, "Overlap": overlap, "Definitions": _definitions(border_mm)}
+    sidecar = {"FormatVersion": FORMAT_VERSION, **pose, "Overlap": overlap, "Definitions": _definitions(border_mm, fit)}
     sidecar["SingleShotSusceptibilityCorrected"] = unwarped
     write_json(beside(paths.comparison, ".json"), sidecar | notes.sidecar())

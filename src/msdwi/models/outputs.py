@@ -12,7 +12,8 @@ from msdwi.io.series import FORMAT_VERSION, load_image, save_image
 
 _ELEMENTS = {"mrtrix": ["xx", "yy", "zz", "xy", "xz", "yz"], "fsl": ["xx", "xy", "xz", "yy", "yz", "zz"]}
 _FRAMES = {"mrtrix": ("xyz", "world RAS"), "fsl": ("bvec", "FSL: voxel axes, the first negated if right-handed")}
-_ENCODINGS = {"v1": "unit3vector", "peaks": "3vector", "diffusivity": "tensor", "odf": "sh", "colorfa": "dec"}
+_ENCODINGS = {"v1": "unit3vector", "peaks": "3vector", "diffusivity": "tensor", "colorfa": "dec"}
+_ENCODINGS |= {"odf": "sh", "fod": "sh"}
 _FOLLOW_CONVENTION = ("unit3vector", "3vector", "tensor")
 _MEANINGS = {
     "fa": ("Fractional anisotropy", "1"),
@@ -24,8 +25,14 @@ _MEANINGS = {
     "diffusivity": ("The diffusion tensor", "mm^2/s"),
     "odf": ("Even spherical harmonics of the ODF, which integrates to 1; (l, m) is volume l(l+1)/2 + m", "1/sr"),
     "gfa": ("Generalised fractional anisotropy", "1"),
-    "peaks": ("Three ODF peaks, strongest first, each as long as the ODF is there; an absent peak is zero", "1/sr"),
+    "fod": ("Harmonics of the sharpened q-ball ODF, which integrates to 1 in a voxel like FibreResponse", "1/sr"),
+    "peaks": ("Three peaks of the map PeaksFrom, strongest first, each as long as it is there, or zero", "1/sr"),
 }
+
+
+def odf_name(peaks_from: str, model: str) -> str:
+    """What to call the ODFs that the peaks come from, given the settings `peaks_from` and `odf`."""
+    return "Sharpened q-ball ODFs" if peaks_from == "fod" else {"qball": "Q-ball ODFs", "csa": "CSA q-ball ODFs"}[model]
 
 
 def _to_fsl(encoding: str, affine: np.ndarray) -> np.ndarray:

@@ -89,7 +89,9 @@ def diffusivity_stage(paths: ScanPaths) -> None:
 
 
 def qball_stage(paths: ScanPaths, settings: FitSettings, threads: int = 1) -> None:
-    """Fit q-ball ODFs and find their peaks."""
+    """Fit q-ball ODFs, sharpen them and find the peaks."""
+    from dipy.reconst.shm import order_from_ncoef
+
     from msdwi.models.qball import fit_qball
 
     series, mask = load_masked(paths)
@@ -103,12 +105,19 @@ def qball_stage(paths: ScanPaths, settings: FitSettings, threads: int = 1) -> No
             f"The b-values do not form shells, so q-ball used only the {len(shell.volumes)} volumes near "
             f"b={shell.bvalue}. A model of all of q-space would suit this scan better."
         )
+    response = maps.response
+    if maps.fitted.any() and not response.voxels:
+        notes.warn("No voxels look like a single fibre, so the ODFs were sharpened with adult white matter's response.")
     sidecar = {
-        "Model": settings.odf,
         "HarmonicOrder": shell.order,
+        "SharpenedOrder": order_from_ncoef(maps.fod.shape[-1]),
         "Smoothing": settings.smoothing,
+        "FibreResponse": {"Axial": response.axial, "Radial": response.radial, "Voxels": response.voxels},
+        "PeaksFrom": settings.peaks_from,
         "PeakThreshold": settings.peak_threshold,
         "PeakSeparationDegrees": settings.peak_separation_deg,
     } | _sidecar("q-ball", series, mask, maps.fitted, shell, notes)
     for param in QBALL_MAPS:
-        save_map(paths.qball(param), param, getattr(maps, param), series.affine, settings.convention, sidecar, threads)
+        is_sharpened = (settings.peaks_from if param == "peaks" else param) == "fod"
+        own = {"Model": "qball" if is_sharpened else settings.odf} | sidecar
+        save_map(paths.qball(param), param, getattr(maps, param), series.affine, settings.convention, own, threads)

@@ -1,10 +1,13 @@
 """Figures 8 and 9, which compare the multi-shot scan with the single-shot scan."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from msdwi.models.outputs import odf_name
+from msdwi.models.sharpening import glyph_sizes
 from msdwi.paper.page import LETTERS, FigurePage, frame, outline, shape_of
 from msdwi.paper.panels import brain_box, caption, voxel_size
 from msdwi.paper.resolution import Fibres, Resolutions, direction_difference, peak_difference
@@ -34,9 +37,10 @@ def _colour_fa(plate: FigurePage, row: int, column: int, fibres: Fibres, box: Bo
     return plate.panel(row, column, fibres.view, brighten(fibres.colorfa), box)
 
 
-def _glyphs(plate: FigurePage, row: int, column: int, fibres: Fibres, box: Box) -> Axes:
+def _glyphs(plate: FigurePage, row: int, column: int, fibres: Fibres, box: Box, *, sharpened: bool) -> Axes:
+    assert fibres.odf is not None
     ax, view = plate.panel(row, column, fibres.view, fibres.fa, box, vmin=0, vmax=2.5), fibres.view
-    size = view.orient((0.7 + fibres.fa).clip(max=1))
+    size = view.orient(glyph_sizes(fibres.odf) if sharpened else (0.7 + fibres.fa).clip(max=1))
     odf_glyphs(ax, view, view.orient(fibres.odf), view.orient(fibres.md < FLUID_MD), size)
     return ax
 
@@ -89,8 +93,16 @@ def fig8(shown: ShownSlices, _: list[str]) -> FigurePage:
 
 
 def fig9(shown: ShownSlices, _: list[str]) -> FigurePage:
-    text = "Colour FA, and ODFs over FA. Each ODF is min-max normalised, and drawn larger where FA is higher."
-    text += " Angles are between ODF peaks." * bool(shown.truth or shown.role.compared)
+    sharpened = shown.fit.peaks_from == "fod"
+    text = "Colour FA, and ODFs over FA. "
+    text += f"{odf_name(shown.fit.peaks_from, shown.fit.odf)} are shown, "
+    text += (
+        "the tallest scaled down to fit their voxels."
+        if sharpened
+        else "min-max normalised, and larger where FA is higher."
+    )
+    text += " Angles are between their peaks, where both have one." * bool(shown.truth or shown.role.compared)
     text += " The truth is the same fit to noise-free images." * bool(shown.truth)
     zooms = choose(shown, ["bundle", "border"], 0.085)
-    return _plate("Figure 9. ODFs", text, shown, zooms, (_colour_fa, _glyphs), peak_difference)
+    painters = _colour_fa, partial(_glyphs, sharpened=sharpened)
+    return _plate("Figure 9. ODFs", text, shown, zooms, painters, peak_difference)

@@ -29,13 +29,13 @@ class Fibres:
     fa: np.ndarray
     colorfa: np.ndarray
     v1: np.ndarray
-    odf: np.ndarray
     peaks: np.ndarray
+    odf: np.ndarray | None = None  # the one that the peaks come from, where it is to be drawn
 
     @classmethod
     def fitted(cls, view: View, series: Series, mask: np.ndarray, settings: FitSettings) -> "Fibres":
         tensor, qball = fit_tensor(series, mask, settings), fit_qball(series, mask, settings)
-        maps = (tensor.md, tensor.fa, tensor.colorfa, tensor.v1, qball.odf, qball.peaks)
+        maps = (tensor.md, tensor.fa, tensor.colorfa, tensor.v1, qball.peaks, getattr(qball, settings.peaks_from))
         return cls(view, *(values[:, :, 0] for values in maps))
 
 
@@ -57,7 +57,8 @@ class Resolutions:
 
     @cached_property
     def multi_shot(self) -> Fibres:
-        files = [*map(self.paths.tensor, ("md", "fa", "colorfa", "v1")), *map(self.paths.qball, ("odf", "peaks"))]
+        files = [*map(self.paths.tensor, ("md", "fa", "colorfa", "v1"))]
+        files += map(self.paths.qball, ("peaks", self.shown.fit.peaks_from))
         return Fibres(self.view, *(self.shown.cut(path)[:, :, 0] for path in files))
 
     @cached_property
@@ -77,9 +78,9 @@ class Resolutions:
         """For measuring: the single-shot scan's maps on the multi-shot grid."""
         if not self.shown.role.compared:
             return None
-        files = map(self.paths.aligned_map, ("md", "fa", "v1", "odf", "peaks"))
-        md, fa, v1, odf, peaks = (self.shown.cut(path)[:, :, 0] for path in files)
-        return Fibres(self.view, md, fa, fa[..., None] * abs(v1), v1, odf, peaks)
+        files = map(self.paths.aligned_map, ("md", "fa", "v1", "peaks"))
+        md, fa, v1, peaks = (self.shown.cut(path)[:, :, 0] for path in files)
+        return Fibres(self.view, md, fa, fa[..., None] * abs(v1), v1, peaks)
 
     @cached_property
     def true(self) -> Fibres | None:
