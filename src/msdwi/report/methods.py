@@ -1,8 +1,15 @@
-"""A methods paragraph, from what the sidecars say was run, and the works that it may cite."""
+"""A methods paragraph, from what the sidecars say was run, and the works that it may cite.
+
+A step is a function from its sidecar to its sentences, or to nothing if it did not run, and has a line in
+`_reconstruction` or `methods_text`. It cites a key of `REFERENCES` in square brackets.
+"""
 
 from typing import Any
 
 from msdwi.data.shells import SHELL_WIDTH
+from msdwi.recon import methods
+from msdwi.settings.base import restore
+from msdwi.settings.config import ReconstructSettings
 
 REFERENCES = {
     "mussels": "Mani M, Jacob M, Kelley D, Magnotta V. Multi-shot sensitivity-encoded diffusion data recovery using "
@@ -38,6 +45,8 @@ REFERENCES = {
     "Biophys J 1994;66:259-267.",
     "qball": "Descoteaux M, Angelino E, Fitzgibbons S, Deriche R. Regularized, fast, and robust analytical Q-ball "
     "imaging. Magn Reson Med 2007;58:497-510.",
+    "sharpening": "Descoteaux M, Deriche R, Knösche TR, Anwander A. Deterministic and probabilistic tractography based "
+    "on complex fibre orientation distributions. IEEE Trans Med Imaging 2009;28:269-286.",
     "csa": "Aganj I, Lenglet C, Sapiro G, Yacoub E, Ugurbil K, Harel N. Reconstruction of the orientation distribution "
     "function in single- and multiple-shell q-ball imaging within constant solid angle. "
     "Magn Reson Med 2010;64:554-566.",
@@ -61,19 +70,24 @@ METHODS = {
     "svs-cs": f"{_SVS} with conjugate symmetry [irls]",
     "llr": "a locally low-rank prior across the shots [llr], solved by iteratively reweighted least squares [irls]",
     "sr": f"smoothness-regularised {_IRLS}",
-    "muse": "MUSE [muse]",
-    "muse-tv": "MUSE [muse], with phases smoothed by total variation",
+    "muse": "msdwi's variant of MUSE [muse], with phases smoothed by a Hann window and the imaginary part penalised",
+    "muse-tv": "msdwi's implementation of MUSE as published [muse], with phases smoothed by total variation and any "
+    "partial Fourier zero-filled",
     "sense": "SENSE [sense], shot by shot",
 }
 COIL_MAPS = {
-    "espirit": " Coil sensitivities were estimated by ESPIRiT [espirit].",
-    "given": " Coil sensitivities were supplied with the data.",
+    "espirit": "Coil sensitivities were estimated by ESPIRiT [espirit].",
+    "given": "Coil sensitivities were supplied with the data.",
 }
-PROTECTIONS = (
-    " Smooth phases between the b=0 shots and between the readout polarities were fitted for calibration. Shots were "
-    "weighted by the signal that they kept, shots that moved and echoes with spikes were left out, and the "
-    "regularisation's shrinkage was undone by a smooth gain."
-)
+GHOSTS = {
+    "navigators": "The linear phase between odd and even echoes was corrected using navigator echoes.",
+    "data": "The linear phase between odd and even echoes was estimated from the images' own echoes, and corrected.",
+}
+SHOT_FAULTS = {
+    "lost_signal": "had lost signal and were weighted down",
+    "moved": "had moved and were left out",
+    "spike": "had spikes, whose echoes were left out",
+}
 CORRECTIONS = {
     "model": "Rigid head motion and eddy-current scale, shear and shift along the phase-encode axis were estimated by "
     "registering each volume to a target predicted from the other volumes, anchored to b=0. Volumes were resampled "
@@ -89,22 +103,83 @@ FIELDS = {
 ODFS = {"qball": "Q-ball ODFs [qball]", "csa": "Constant-solid-angle q-ball ODFs [csa]"}
 
 
-def _reconstruction(recon: Sidecar) -> str:
-    if recon["SourceFormat"] == "nifti":
-        return "The input was an already reconstructed series."
+def _joined(sentences: list[Any]) -> str:
+    return " ".join(sentence for sentence in sentences if sentence)
+
+
+def _method(recon: Sidecar) -> str:
     shots = recon["NumberShots"]
-    averages = recon["Averages"]
     text = f"Images were reconstructed from {shots if shots > 1 else 'single'}-shot k-space"
     if recon["VirtualCoils"] < recon["ReceiveCoils"]:
         text += f", compressed from {recon['ReceiveCoils']} to {recon['VirtualCoils']} coils,"
-    text += f" by {METHODS[recon['Reconstruction']['method']]}." + COIL_MAPS.get(recon.get("CoilMaps", ""), "")
-    if recon["Reconstruction"].get("weight_mirrored_rows") and recon["Reconstruction"]["method"].endswith("-cs"):
-        text += " Any rows that partial Fourier left out were weighted by their local SNR."
-    if (bands := recon.get("MultibandAccelerationFactor", 1)) > 1:
-        text += f" Each {bands} simultaneously excited slices were reconstructed jointly [sms]."
-    if "SpoiltShots" in recon:
-        text += PROTECTIONS
-    return text + (f" The {averages} averages were combined after reconstruction." if averages > 1 else "")
+    return f"{text} by {METHODS[recon['Reconstruction']['method']]}."
+
+
+def _parameters(settings: ReconstructSettings) -> str:
+    """Those that the method reads."""
+    solver = methods.METHODS[settings.method].solver
+    size = f"{settings.filter_size} × {settings.filter_size}"
+    has_low_rank = solver not in ("muse", "muse_tv", "sense")
+    parts = [
+        has_low_rank and (f"{size} blocks" if solver == "llr" else f"{size} filters"),
+        has_low_rank and ("the nuclear norm" if solver == "svs" else f"a Schatten exponent of p = {settings.p:g}"),
+        has_low_rank and settings.iterations and f"at most {settings.iterations} outer iterations",
+        settings.cg_iterations and f"at most {settings.cg_iterations} conjugate-gradient steps a solve",
+    ]
+    listed = ", ".join(part for part in parts if part)
+    times = "" if settings.weight == 1 else f"{settings.weight:g} times "
+    weight = f"{times}msdwi's default regularisation weight, which follows the noise level"
+    return f"It used {listed}, and {weight}." if listed else f"It used {weight}."
+
+
+def _bands(recon: Sidecar, settings: ReconstructSettings) -> str:
+    bands = recon.get("MultibandAccelerationFactor", 1)
+    source = ", as in SMS MUSSELS [sms]" if "[mussels]" in METHODS[settings.method] else ""
+    return f"Each {bands} simultaneously excited slices were reconstructed jointly{source}." if bands > 1 else ""
+
+
+def _calibration_phases(recon: Sidecar) -> str:
+    fitted = {
+        "the b=0 shots": recon.get("Calibration", {}).get("ShotPhaseRad", []),
+        "the readout polarities": recon.get("GhostCorrection", {}).get("SecondOrderRad", []),
+    }
+    between = " and between ".join(name for name, sizes in fitted.items() if any(sizes))
+    return between and f"Smooth phases between {between} were fitted during calibration."
+
+
+def _shots(recon: Sidecar) -> str:
+    """A fault that was not found is not mentioned, since not every scan can be searched for each."""
+    counts = recon.get("SpoiltShots", {})
+    found = [f"{counts[fault]} {words}" for fault, words in SHOT_FAULTS.items() if counts.get(fault)]
+    too_few_coils = recon["VirtualCoils"] < recon["NumberShots"] and "MultibandAccelerationFactor" not in recon
+    return _joined(
+        [
+            too_few_coils and "With fewer coils than shots, shots that fitted the data as one image were taken as one.",
+            found and f"Of the shots of all slices, {'; '.join(found)}.",
+        ]
+    )
+
+
+def _reconstruction(recon: Sidecar) -> str:
+    if recon["SourceFormat"] == "nifti":
+        return "The input was an already reconstructed series."
+    settings = restore(ReconstructSettings, recon["Reconstruction"])
+    mirrored = methods.METHODS[settings.method].conjugate_symmetry and recon["PartialFourier"] < 1
+    sentences = [
+        _method(recon),
+        _parameters(settings),
+        "The regularisation's shrinkage was undone by a smooth gain.",
+        mirrored
+        and settings.weight_mirrored_rows
+        and "The rows that partial Fourier left out were weighted by their local SNR.",
+        _bands(recon, settings),
+        GHOSTS.get(recon.get("GhostCorrection", {}).get("Method")),
+        COIL_MAPS.get(recon.get("CoilMaps", "")),
+        _calibration_phases(recon),
+        _shots(recon),
+        recon["Averages"] > 1 and f"The {recon['Averages']} averages were combined after reconstruction.",
+    ]
+    return _joined(sentences)
 
 
 def _distortion(field: Sidecar | None, correction: str) -> str:
@@ -159,8 +234,22 @@ def _tensor(fit: Sidecar) -> str:
 def _qball(fit: Sidecar) -> str:
     return (
         f"{ODFS[fit['Model']]} were fitted to {_volumes(fit)}, with harmonic order {fit['HarmonicOrder']} and a "
-        f"Laplace-Beltrami weight of {fit['Smoothing']:g}, and up to three peaks were kept (relative threshold "
-        f"{fit['PeakThreshold']:g}, separation {fit['PeakSeparationDegrees']:g}°)."
+        f"Laplace-Beltrami weight of {fit['Smoothing']:g}."
+    )
+
+
+def _peaks(fit: Sidecar) -> str:
+    limits = f"(relative threshold {fit['PeakThreshold']:g}, separation {fit['PeakSeparationDegrees']:g}°)"
+    if fit["PeaksFrom"] == "odf":
+        return f"Up to three peaks of these ODFs were kept {limits}."
+    response = fit["FibreResponse"]
+    source = f"estimated from {response['Voxels']} voxels" if response["Voxels"] else "assumed"
+    return (
+        f"Plain q-ball ODFs were sharpened to order {fit['SharpenedOrder']} by msdwi's implementation of "
+        f"constrained deconvolution [sharpening], with a fibre response {source} (axial and radial diffusivity "
+        f"{1e3 * response['Axial']:.2f} and {1e3 * response['Radial']:.2f} µm²/ms). Up to three peaks of the sharpened "
+        f"ODFs were kept {limits}, less those that a regression of the signal on the response along each showed to be "
+        "too weak or within the noise."
     )
 
 
@@ -190,10 +279,11 @@ def methods_text(
         _runs(steps),
         tensor and _tensor(tensor),
         qball and _qball(qball),
+        qball and _peaks(qball),
         ("FitMethod" in tensor or qball) and f"The fits used {dipy} [dipy].",
         comparison and _single_shot(comparison, field),
     ]
-    text = " ".join(sentence for sentence in sentences if sentence)
+    text = _joined(sentences)
     cited = sorted((key for key in REFERENCES if f"[{key}]" in text), key=lambda key: text.index(f"[{key}]"))
     for number, key in enumerate(cited, 1):
         text = text.replace(f"[{key}]", f"[{number}]")
