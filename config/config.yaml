@@ -129,6 +129,9 @@ fit:
   # harmonic_order: null
   ## The weight of q-ball's Laplace-Beltrami penalty.
   # smoothing: 0.006
+  ## `fod`: the sharpened q-ball ODF, which shows crossings, without the peaks that noise could make. `odf`:
+  ## the ODF as fitted, as in the paper and up to version 0.2.0. One of: fod, odf.
+  # peaks_from: fod
   ## The least height of a peak over the ODF's minimum, as a share of the tallest's.
   # peak_threshold: 0.5
   ## The least angle between two peaks.

@@ -168,3 +168,32 @@ STUDY = Stage(
     need=resources.SMALL,
     log="study",
 )
+
+
+def exported_parts(place):
+    return PLAN.all_parts(place.replace("/", "_"))
+
+
+def export_arguments(place):
+    scan = place.replace("/", "_")
+    return {"scan": scan, "parts": exported_parts(place), "has_fieldmap": bool(PLAN.sources[scan].fieldmap)}
+
+
+def to_export(wildcards):
+    """Asked before Snakemake clears a job's outputs. The description has no place, and is made from nothing."""
+    from msdwi.study.export import require_ours
+
+    place = wildcards.get("place")
+    with or_exit():
+        require_ours(PLAN.results, place)
+    return each_scan(series(SCAN.recon), exported_parts(place) if place else [])
+
+
+EXPORT = Stage(
+    "export",
+    export_arguments,
+    lambda place: series_recipes(exported_parts(place)),
+    need=resources.SMALL,
+    log="{place}/export",
+)
+DESCRIBE_EXPORT = Stage("describe-export", need=resources.SMALL, log="describe-export")

@@ -25,6 +25,7 @@ Words after -- go to Snakemake. The targets are:
   reconstruct   raw data to a NIfTI series
   preprocess    and correct motion, eddy currents and distortion
   all           and fit tensors and ODFs, and write the report (the default)
+  bids          the reconstructed series as a raw BIDS dataset
   figures       the paper's figures and table
   clean         delete the converted k-space of reconstructed scans
 

@@ -47,6 +47,8 @@ STAGES = {
     "compare": "models.comparison:compare_stage",
     "report": "report.stages:report_stage",
     "study": "report.table:study_stage",
+    "export": "study.export:export_stage",
+    "describe-export": "study.export:describe_export_stage",
     **paper.STAGES,
 }
 log = logging.getLogger(__name__)

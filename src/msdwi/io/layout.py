@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 TENSOR_MAPS = ("fa", "md", "ad", "rd", "v1", "colorfa", "diffusivity")
-QBALL_MAPS = ("odf", "gfa", "peaks")
+QBALL_MAPS = ("odf", "gfa", "fod", "peaks")
 COMPARISON_MAPS = ("fa", "md", "angle", "peakcount", "regions")
 SINGLE_SHOT = "_acq-singleshot"  # ends the name of the scan that another is compared with
 REVERSED = "_acq-reversed"
@@ -125,6 +125,11 @@ class ScanPaths:
     @property
     def preproc(self) -> Path:
         return self.dwi("desc-preproc_dwi.nii.gz")
+
+    @property
+    def dwiref(self) -> Path:
+        """The mean of the corrected b=0 volumes."""
+        return self.dwi("desc-preproc_dwiref.nii.gz")
 
     @property
     def mask(self) -> Path:

@@ -135,6 +135,8 @@ def preprocess_stage(
     _write_table(paths.motion, motion)
     _write_table(paths.dropouts, dropouts)
     save_image(paths.mask, result.mask, first.series.affine)
+    unweighted = np.ma.masked_invalid(result.series.data[..., is_b0(result.series.bvals)])
+    save_image(paths.dwiref, unweighted.mean(-1).filled(0), result.series.affine)
     denoised = [name for name in names if paths.filter_example(name, "denoising").exists()]
     steps = {
         "Denoising": bool(denoised),

@@ -14,7 +14,7 @@ from msdwi.data.results import Preview
 from msdwi.data.shells import is_b0
 from msdwi.io.layout import beside
 from msdwi.io.series import load_image, open_image
-from msdwi.models.outputs import load_map
+from msdwi.models.outputs import load_map, odf_name
 from msdwi.report.results import Results
 from msdwi.report.views import OUTLINE, Box, Sheet, View, brighten, colour_key, outline, window
 
@@ -148,6 +148,7 @@ def _zoom(view: View, interest: np.ndarray) -> Box:
 
 def fibres(results: Results) -> Figure | None:
     """Principal directions and ODFs, where strong fibres run within the slice."""
+    from msdwi.models.sharpening import glyph_sizes
     from msdwi.report.glyphs import direction_lines, odf_glyphs  # slow to import, so not before the others are begun
 
     if results.fa is None or results.colour_fa is None or results.md is None:
@@ -164,9 +165,13 @@ def fibres(results: Results) -> Figure | None:
     ax = sheet.add(view, view.cut(results.md), "Principal direction over MD", box, vmin=0, vmax=MAX_FLUID_MD)
     direction_lines(ax, view, directions, inside, width=1.6)
     if results.qball:
-        odf = _cut_file(view, results.paths.qball("odf"))  # the same in every convention
-        ax = sheet.add(view, fa, "ODFs over FA", box, vmin=0, vmax=2.5)
-        odf_glyphs(ax, view, odf, inside, (0.4 + 1.6 * fa).clip(max=1.1), subdivisions=2)
+        sharpened = results.qball["PeaksFrom"] == "fod"
+        odf = _cut_file(view, results.paths.qball(results.qball["PeaksFrom"]))  # the same in every convention
+        ax = sheet.add(
+            view, fa, f"{odf_name(results.qball['PeaksFrom'], results.qball['Model'])} over FA", box, vmin=0, vmax=2.5
+        )
+        size = 1.1 * glyph_sizes(odf) if sharpened else (0.4 + 1.6 * fa).clip(max=1.1)
+        odf_glyphs(ax, view, odf, inside, size, subdivisions=2 + sharpened)
     return sheet.figure
 
 

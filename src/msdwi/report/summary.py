@@ -15,7 +15,7 @@ from msdwi.errors import size_text
 from msdwi.settings.config import ConvertSettings
 
 FORMAT_NAMES = {"ismrmrd": "ISMRMRD", "twix": "Siemens twix", "array": "array with a sidecar", "nifti": "NIfTI series"}
-MAP_VOLUMES = 72  # the tensor maps, up to 45 harmonics and three peaks
+MAP_VOLUMES = 118  # the tensor maps, the dwiref, up to 45 harmonics each of the ODF and the FOD, and three peaks
 
 
 def _orientation(scan: Scan) -> str:

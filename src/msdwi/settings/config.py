@@ -201,6 +201,11 @@ class FitSettings:
         multipleOf=2,
     )
     smoothing: float = setting(0.006, "The weight of q-ball's Laplace-Beltrami penalty.", minimum=0, maximum=1)
+    peaks_from: Literal["fod", "odf"] = setting(
+        "fod",
+        "`fod`: the sharpened q-ball ODF, which shows crossings, without the peaks that noise could make. "
+        "`odf`: the ODF as fitted, as in the paper and up to version 0.2.0.",
+    )
     peak_threshold: float = setting(
         0.5, "The least height of a peak over the ODF's minimum, as a share of the tallest's.", minimum=0, maximum=1
     )

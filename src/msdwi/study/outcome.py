@@ -67,6 +67,7 @@ def _outputs(plan: Plan) -> list[str]:
         "ODFs": paths.qball("odf"),
         "comparison": paths.comparison,
         "QC table": plan.results / "qc.tsv",
+        "BIDS dataset": plan.results / "bids",
         "figures": plan.results / "figures",
     }
     lines = [f"{label:<14} {path}" for label, path in named.items() if path.exists()]

@@ -18,10 +18,12 @@ NOT_IN_BIDS = """\
 /qc
 /simulated
 /figures
+/bids
 /qc.tsv
 /*.html
 /*_overview.png
 *_dwimap.*
+*_dwiref.*
 *_desc-susceptibility_fieldmap.*
 *_provenance.json
 *_desc-gradientcheck_qc.json

@@ -38,7 +38,7 @@ _SERIES = {  # MB and seconds for each million values of the 4-D series
     "check-gradients": (10, 0.2),
     "tensor": (10, 0.3),
     "diffusivity": (10, 0.3),
-    "qball": (12, 0.6),
+    "qball": (16, 0.6),
     "compare": (20, 1.0),
     "report": (15, 0.3),
 }
