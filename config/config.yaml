@@ -142,8 +142,8 @@ fit:
 
 ## The scan that is simulated when there is no sheet.
 simulate:
-  ## The simulated protocol: the demo's, one of the paper's, or one with two bands. One of: demo, 3t, 7t,
-  ## multiband.
+  ## The simulated protocol: the demo's, one of the paper's, one with two bands, or a blip-up/down one. One
+  ## of: demo, 3t, 7t, multiband, buda.
   # preset: demo
   ## Seeds the motion, the shot phases and the noise.
   # seed: 0

@@ -61,7 +61,7 @@ rule convert:
 
 
 rule calibrate:
-    """Coil maps for all slices, and a multiband scan's CAIPI shift."""
+    """Coil maps for all slices, a multiband scan's CAIPI shift, and the field if the shots run both ways."""
     input:
         SCAN.kspace,
         input_inspected,
@@ -130,6 +130,7 @@ rule assemble:
         series(SCAN.recon),
         SCAN.residuals,
         SCAN.shot_table,
+        SCAN.poses,
     log:
         **ASSEMBLE.logs,
     wildcard_constraints:

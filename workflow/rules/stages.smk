@@ -26,11 +26,18 @@ CONVERT = Stage(
     lambda scan: {"source": PLAN.sources[scan].input, "settings": PLAN.reading(scan)[0]} | PLAN.sources[scan].separate,
     lambda scan: PLAN.stamps(scan, data_only=True),
 )
-CALIBRATE = Stage(
-    "calibrate",
-    lambda scan: {"b0_volumes": PLAN.volumes(scan, b0=True), "caipi_shift": PLAN.caipi_shift(scan)},
-    CONVERT.recipe,
-)
+
+
+def calibration_arguments(scan):
+    fieldmap = PLAN.calibrating_fieldmap(scan)
+    return {"b0_volumes": PLAN.volumes(scan, b0=True), "caipi_shift": PLAN.caipi_shift(scan), "fieldmap": fieldmap}
+
+
+def calibration_basis(scan):
+    return [CONVERT.recipe(scan), PLAN.image_stamps(PLAN.calibrating_fieldmap(scan))]
+
+
+CALIBRATE = Stage("calibrate", calibration_arguments, calibration_basis)
 RECONSTRUCT = Stage(
     "reconstruct",
     lambda scan, index=None: {"settings": CONFIG.reconstruct, "index": index},
@@ -90,13 +97,15 @@ def field_scans(scan):
 
 
 def field_arguments(scan):
+    if PLAN.undistorted(scan):
+        return {"forward": PLAN.runs(scan)[0], "undistorted": True}
     return dict(zip(("forward", "backward"), field_scans(scan))) | {"fieldmap": PLAN.sources[scan].fieldmap}
 
 
 def correction_arguments(scan):
     source = PLAN.sources[scan]
     given = {"mask": source.mask, "runs": source.runs or None}
-    return given | {"settings": CONFIG.preprocess, "unwarp": PLAN.has_field(scan) or None}
+    return given | {"settings": CONFIG.preprocess, "unwarp": (PLAN.has_field(scan) and not PLAN.undistorted(scan)) or None}
 
 
 def series_recipes(names):

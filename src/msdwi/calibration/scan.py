@@ -59,7 +59,7 @@ def given_field(scan: Scan, path: Path) -> np.ndarray:
     """A user's field map on the grid of a scan whose shots run both ways, in Hz."""
     from msdwi.preprocess.supplied import read_fieldmap
 
-    if not scan.acquired.blip_reversed:
+    if not scan.blip_reversed:
         raise InputError(path, "is not used here, since the shots run one way along ky; `msdwi run` corrects with it")
     if not scan.echo_spacing_ms:
         raise InputError(

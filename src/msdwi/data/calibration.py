@@ -20,6 +20,8 @@ import numpy as np
 
 from msdwi.data.acquisition import Acquisition, Caipi, Patterns
 from msdwi.data.kspace import KSpace
+from msdwi.data.scan import Scan
+from msdwi.numerics.fourier import centre
 from msdwi.data.notes import Notes, named_slices
 from msdwi.errors import InputError
 from msdwi.files import atomic, first_bytes
@@ -134,6 +136,16 @@ class Calibration:
     def off_resonance(self, slice: int = 0) -> np.ndarray | None:
         """A slice's field (y, x), as tall as its maps, in cycles per echo spacing; None unless shots run both ways."""
         return self._of_slice(slice).off_resonance
+
+    def field_map(self, scan: Scan, slices: Sequence[int]) -> np.ndarray:
+        """The same as an image (x, y, slice): in Hz or, with no echo spacing, in voxels.
+
+        A positive value displaces the shots whose PhaseEncodingDirection would be j towards rising j.
+        """
+        fields = map(self.off_resonance, slices)
+        cycles = np.array([one[centre(len(one), scan.shape[1])] for one in fields if one is not None]).T
+        unit = 1000 / scan.echo_spacing_ms if scan.echo_spacing_ms else scan.acquired.rows / scan.echo_step
+        return np.asarray(cycles * unit * scan.frequency_sign, np.float32)
 
     @property
     def warnings(self) -> list[str]:

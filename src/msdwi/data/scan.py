@@ -51,6 +51,11 @@ class Scan:
         return self.acquired.sampling
 
     @property
+    def blip_reversed(self) -> bool:
+        """Whether it is a raw scan whose shots run both ways along ky."""
+        return self.acquisition is not None and self.acquisition.blip_reversed
+
+    @property
     def averages(self) -> int:
         """The most that any volume has."""
         return int(self.acquisition.shots[:, 1].max()) + 1 if self.acquisition else 1

@@ -97,6 +97,10 @@ class ScanPaths:
         return self.dwi("desc-recon_shots.tsv")
 
     @property
+    def poses(self) -> Path:
+        return self.dwi("desc-recon_poses.tsv")
+
+    @property
     def field(self) -> Path:
         return self.dwi("desc-susceptibility_fieldmap.nii.gz")
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from msdwi.data.acquisition import Acquisition, ky_of
 from msdwi.data.calibration import Calibration
+from msdwi.data.directions import reversed_volumes
 from msdwi.data.kspace import KSpace
 from msdwi.data.notes import Notes
 from msdwi.data.results import ACTIONS, SliceResult
-from msdwi.data.scan import Description, Scan
+from msdwi.data.scan import Description
 from msdwi.errors import InputError
 from msdwi.io.series import Series
-from msdwi.numerics.fourier import centre
 from msdwi.recon import health
 from msdwi.settings.config import ReconstructSettings
 
@@ -153,17 +153,6 @@ def _pose_rows(poses: np.ndarray, bands: np.ndarray, acquisition: Acquisition, n
     return rows
 
 
-def field_of(scan: Scan, calibration: Calibration, slices: Sequence[int]) -> np.ndarray:
-    """The field (x, y, slice) of a scan whose shots run both ways: in Hz or, with no echo spacing, in voxels.
-
-    A positive value displaces the signal of the shots whose PhaseEncodingDirection would be j towards rising j.
-    """
-    fields = (calibration.sensitivities[index].off_resonance for index in slices)
-    cycles = np.array([field[centre(len(field), scan.shape[1])] for field in fields if field is not None]).T
-    unit = 1000 / scan.echo_spacing_ms if scan.echo_spacing_ms else scan.acquired.rows / scan.echo_step
-    return np.asarray(cycles * unit * scan.frequency_sign, np.float32)
-
-
 def assemble(
     description: Description,
     kspace: KSpace,
@@ -213,6 +202,8 @@ def assemble(
     if calibration.field_fit:
         sidecar.pop("PhaseEncodingDirection", None)
         sidecar["SusceptibilityCorrected"] = True
+    if opposite := reversed_volumes(scan.acquired, acquired):
+        sidecar["ReversedVolumes"] = opposite
     if "SliceTiming" in sidecar:
         sidecar["SliceTiming"] = [sidecar["SliceTiming"][index] for index in slices]
     sidecar |= {
@@ -223,6 +214,6 @@ def assemble(
         **description.scan.notes.joined(scan.notes).joined(notes).sidecar(),
     }
     table = description.bvals[volumes], description.gradients[volumes]
-    field = field_of(scan, calibration, slices) if calibration.field_fit and calibration.sensitivities else None
+    field = calibration.field_map(scan, slices) if calibration.field_fit and calibration.sensitivities else None
     affine = _affine_of(slices, scan.affine)
     return ReconstructedSeries(data, affine, *table, sidecar, residuals.ravel(), shots, poses, field)

@@ -19,6 +19,8 @@ REFERENCES = {
     "sms": "Mani M, Jacob M, McKinnon G, Yang B, Rutt B, Kerr A, Magnotta V. SMS MUSSELS: a navigator-free "
     "reconstruction for simultaneous multi-slice-accelerated multi-shot diffusion weighted imaging. "
     "Magn Reson Med 2020;83:154-169.",
+    "buda": "Liao C, Bilgic B, Tian Q, et al. Distortion-free, high-isotropic-resolution diffusion MRI with gSlider "
+    "BUDA-EPI and multicoil dynamic B0 shimming. Magn Reson Med 2021;86:791-803.",
     "llr": "Hu Y, et al. Motion-robust reconstruction of multishot diffusion-weighted images without phase estimation "
     "through locally low-rank regularization. Magn Reson Med 2019;81:1181-1190.",
     "muse": "Chen NK, Guidon A, Chang HC, Song AW. A robust multi-shot scan strategy for high-resolution diffusion "
@@ -85,7 +87,7 @@ GHOSTS = {
 }
 SHOT_FAULTS = {
     "lost_signal": "had lost signal and were weighted down",
-    "moved": "had moved and were left out",
+    "moved": "fitted no pose of the head and were left out",
     "spike": "had spikes, whose echoes were left out",
 }
 CORRECTIONS = {
@@ -138,6 +140,23 @@ def _bands(recon: Sidecar, settings: ReconstructSettings) -> str:
     return f"Each {bands} simultaneously excited slices were reconstructed jointly{source}." if bands > 1 else ""
 
 
+def _encoding(recon: Sidecar) -> str:
+    """What the forward model held beside the coils."""
+    registered = recon.get("RegisteredImages")
+    return _joined(
+        [
+            recon.get("SusceptibilityCorrected")
+            and "The shots ran opposite ways along ky, and off-resonance was part of the forward model, as in BUDA "
+            "[buda], with each image's eddy currents.",
+            recon.get("GhostCorrection", {}).get("LargestOfOneImageRad")
+            and "A further phase between odd and even echoes was fitted for each image that showed one.",
+            registered
+            and f"In {registered} images the shots' in-plane poses were fitted, and the image was reconstructed at "
+            "their mean.",
+        ]
+    )
+
+
 def _calibration_phases(recon: Sidecar) -> str:
     fitted = {
         "the b=0 shots": recon.get("Calibration", {}).get("ShotPhaseRad", []),
@@ -176,6 +195,7 @@ def _reconstruction(recon: Sidecar) -> str:
         GHOSTS.get(recon.get("GhostCorrection", {}).get("Method")),
         COIL_MAPS.get(recon.get("CoilMaps", "")),
         _calibration_phases(recon),
+        _encoding(recon),
         _shots(recon),
         recon["Averages"] > 1 and f"The {recon['Averages']} averages were combined after reconstruction.",
     ]
@@ -185,6 +205,9 @@ def _reconstruction(recon: Sidecar) -> str:
 def _distortion(field: Sidecar | None, correction: str) -> str:
     if not field:
         return "Susceptibility distortion was not corrected."
+    if field.get("UndoneInReconstruction"):
+        source = "the b=0 shots of the two directions" if field["Method"] == "reversed" else "a measured field map"
+        return f"The susceptibility field in the forward model came from {source}, and was not undone again."
     when = "" if correction == "none" else "moved with the head and "
     same = "" if correction == "none" else " in the same resampling"
     return f"{FIELDS[field['Method']]} It {when}was undone{same}, with Jacobian modulation."

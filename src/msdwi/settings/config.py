@@ -219,8 +219,8 @@ class FitSettings:
 
 @dataclass(frozen=True)
 class SimulateSettings:
-    preset: Literal["demo", "3t", "7t", "multiband"] = setting(
-        "demo", "The simulated protocol: the demo's, one of the paper's, or one with two bands."
+    preset: Literal["demo", "3t", "7t", "multiband", "buda"] = setting(
+        "demo", "The simulated protocol: the demo's, one of the paper's, one with two bands, or a blip-up/down one."
     )
     seed: int = setting(0, "Seeds the motion, the shot phases and the noise.", minimum=0)
     slices: int | None = setting(None, "Slices to simulate, instead of the preset's.", minimum=1, maximum=256)

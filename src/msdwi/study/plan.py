@@ -186,7 +186,8 @@ class Plan:
 
             twin = ScanInput("", SIMULATED / "singleshot.nii.gz", simulated=True)
             plan.add(ScanInput("sub-01", SIMULATED / "scan.h5", simulated=True), twin)
-            if PRESETS[config.simulate.preset].off_resonance_hz:
+            preset = PRESETS[config.simulate.preset]
+            if preset.off_resonance_hz and not preset.blip_reversed:
                 plan._add_reversed("sub-01", SIMULATED / "reversed.h5")
             return plan
         rows = read_sheet(Path(config.scans)) if isinstance(config.scans, str) else listed_rows(config.scans)
@@ -321,8 +322,19 @@ class Plan:
         index = opposite_run([PhaseEncoding.from_sidecar(run.encoding, run.scan.affine) for run in found])
         return runs[index] if index else None
 
+    def undistorted(self, name: str) -> bool:
+        """Whether a scan's shots run both ways, so that the reconstruction undoes its field."""
+        return self.inspected(self.runs(name)[0]).scan.blip_reversed
+
+    def calibrating_fieldmap(self, name: str) -> Path | None:
+        """The field map that such a scan is reconstructed with. A dry run may not know yet."""
+        with suppress(FileNotFoundError):
+            if self.description(name).scan.blip_reversed:
+                return self.sources[self.sources[name].part_of or name].fieldmap
+        return None
+
     def has_field(self, name: str) -> bool:
-        return bool(self.sources[name].fieldmap or self.opposite_scan(name))
+        return bool(self.sources[name].fieldmap or self.undistorted(name) or self.opposite_scan(name))
 
     def denoised_runs(self, name: str) -> list[str]:
         runs = self.runs(name) if self.config.preprocess.denoise else []

@@ -30,6 +30,7 @@ NOT_IN_BIDS = """\
 *_desc-comparison_stats.*
 *_desc-recon_residuals.tsv
 *_desc-recon_shots.tsv
+*_desc-recon_poses.tsv
 *_desc-dropout_slices.tsv
 *_desc-motion_timeseries.tsv
 *_dwi.b

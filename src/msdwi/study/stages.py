@@ -88,13 +88,20 @@ def convert_stage(
     log.info("Converted %d slices of %d volumes to %d coils", store.scan.shape[2], store.scan.volumes, store.coils)
 
 
-def calibrate_stage(paths: ScanPaths, b0_volumes: list[int], caipi_shift: int | None = None, threads: int = 1) -> None:
-    """Estimate the coil maps, and a multiband scan's CAIPI shift."""
-    from msdwi.calibration.scan import calibrate_kspace
+def calibrate_stage(
+    paths: ScanPaths,
+    b0_volumes: list[int],
+    caipi_shift: int | None = None,
+    threads: int = 1,
+    fieldmap: Path | None = None,
+) -> None:
+    """Estimate the coil maps, a multiband scan's CAIPI shift, and the field of a scan whose shots run both ways."""
+    from msdwi.calibration.scan import calibrate_kspace, given_field
 
     store = Store.open(paths.kspace)
     b0_volumes = calibrating_volumes(store.scan.acquired, b0_volumes)
-    calibrate_kspace(store, b0_volumes, caipi_shift, threads=threads).save(paths.calibration)
+    field_hz = given_field(store.scan, fieldmap) if fieldmap else None
+    calibrate_kspace(store, b0_volumes, caipi_shift, threads=threads, field_hz=field_hz).save(paths.calibration)
 
 
 def load_group(paths: ScanPaths, group: int) -> "SliceGroup":
@@ -166,4 +173,5 @@ def assemble_stage(paths: ScanPaths, settings: ReconstructSettings, threads: int
     Notes.of_sidecar(series.sidecar).without(description.scan.notes.joined(scan.notes)).show()
     _write_table(paths.residuals, series.residuals)
     _write_table(paths.shot_table, series.corrupted_shots)
+    _write_table(paths.poses, series.poses)
     series.save(paths.recon, threads=threads)

@@ -144,5 +144,6 @@ def scan_timing(
     elif direction is None and _order_is_known(protocol, acquisition, numbers[0], flagged):
         direction = _direction_from_order(protocol, acquisition)
     timing["phase_encoding_direction"] = direction
+    timing["frequency_sign"] = -1 if protocol.siemens else 1
     timing["slice_timing_s"] = _slice_timing(protocol, first_lines, acquisition, timing.get("repetition_time_ms"))
     return timing
