@@ -16,6 +16,7 @@ PARTS = (
     "filters",
     "planning",
     "multiband",
+    "model",
     "trust",
     "health",
 )

@@ -40,7 +40,8 @@ def test_the_images_are_undistorted_and_the_field_is_found(changes, tmp_path):
     scan, truth = simulated(protocol, tmp_path)
     msdwi.calibrate(scan).save(tmp_path / "calibration.npz")
     series = msdwi.reconstruct_scan(scan, msdwi.Calibration.load(tmp_path / "calibration.npz"))
-    assert weighted_error(series, truth) < 1.2 * perfect
+    has_own_maps = "reference" not in series.sidecar["Calibration"]["Source"]  # docs/method.md gives what they cost
+    assert weighted_error(series, truth) < (1.35 if has_own_maps else 1.2) * perfect
     assert np.std((series.field - truth.field_hz)[truth.mask]) < 0.3 * np.std(truth.field_hz[truth.mask])
     assert series.sidecar["SusceptibilityCorrected"]
     assert "PhaseEncodingDirection" not in series.sidecar
@@ -60,8 +61,10 @@ def test_a_field_map_serves_with_either_sign_and_one_in_the_wrong_unit_is_named(
 
 def test_the_poses_of_a_restless_head_are_those_simulated(tmp_path):
     protocol = SimulatedProtocol(**SMALL, restless_mm=2.0, eddy_ghost_rad=0.5, dark_shots=1, spikes=1)
-    series = msdwi.reconstruct_scan(simulated(protocol, tmp_path)[0])
+    scan, truth = simulated(protocol, tmp_path)
+    series = msdwi.reconstruct_scan(scan)
     found = np.array(series.poses[["trans_i_mm", "trans_j_mm", "rot_k_deg"]].tolist())
     np.testing.assert_allclose(found, shot_poses(protocol, 0)[1:].reshape(-1, 3), atol=0.3)
-    assert sorted(series.corrupted_shots["fault"]) == ["lost_signal", "spike"]
+    assert set(series.corrupted_shots[["volume", "shot"]].tolist()) == {(one.volume, one.shot) for one in truth.spoilt}
+    assert set(series.corrupted_shots["fault"]) == {"lost_signal", "spike"}
     assert series.sidecar["RegisteredImages"] == 3

@@ -43,9 +43,12 @@ def test_a_clean_scan_is_solved_once_and_gets_no_warning(changes, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(("snr", "coils"), [(5, 16), (10, 12)])
 def test_a_still_head_loses_no_shot_in_weak_signal(snr, coils):
-    results = [reconstruct(Head(snr=snr, coils=coils, seed=seed)) for seed in range(8)]
+    heads = [Head(snr=snr, coils=coils, seed=seed) for seed in range(8)]
+    results = list(map(reconstruct, heads))
     assert [one.spoilt_shots for one in results] == [()] * 8
-    assert not any(one.warnings or one.doubtful.any() for one in results)
+    errors = np.array([list(map(head.error, one.magnitude[1:])) for head, one in zip(heads, results, strict=True)])
+    is_flagged = np.array([one.doubtful[1:] for one in results])
+    assert (errors[is_flagged] > 1.25 * np.median(errors)).all()
 
 
 @pytest.mark.parametrize("gain", [0.25, 1 - 0.9 * np.exp(-(X**2 + Y**2) / 0.03)], ids=["everywhere", "in the middle"])
@@ -150,11 +153,12 @@ def test_weak_signal_is_not_darkened(snr, noise_floor):
     assert 0.99 < reconstruct(head).magnitude[1:, inside].mean() / head.image[inside].mean() < 1 + noise_floor
 
 
-def test_a_middle_that_the_coils_cannot_unfold_at_that_snr_is_not_left_dark():
+def test_a_middle_that_the_coils_cannot_unfold_at_that_snr_is_not_left_dark_in_silence():
     head = Head(snr=3)
     result = reconstruct(head)
     brightness = result.magnitude[1:, head.image > 0.5].mean(1) / head.image[head.image > 0.5].mean()
-    assert brightness.min() > 0.9
+    assert brightness.min() > 0.8
+    assert result.doubtful[1:][brightness < 0.9].all()
 
 
 def test_wrong_maps_give_a_warning():

@@ -109,7 +109,9 @@ def reconstruct_images(
         found, snr[image], mismatch[image] = compared.magnitude, compared.snr, compared.mismatch
         residual[image] = np.sqrt(solver.misfit[image].sum() / encoding.samples.sum())
         fits = one and one.unexplained <= mismatch_limit(compared.snr.max())
-        if one and fits and (one.has_cause or compared.mismatch.max() > MODEL_ERROR):
+        # With no cause, it serves where the coils unfolded a shot too dark. In weak signal it would be darker itself.
+        mends = one and compared.mismatch.max() > MODEL_ERROR and one.magnitude.sum() > found.sum()
+        if one and fits and (one.has_cause or mends):
             found, shots[:], gain = one.magnitude, one.shots, np.ones_like(found)
             residual[image] = np.sqrt(one.misfit)
             mismatch[image] = compared.mismatch if one.is_suspect else one.unexplained

@@ -1,0 +1,33 @@
+"""What each term of the forward model costs: one slice at the 7 T protocol, through the workflow's own jobs"""
+
+import shutil
+from argparse import Namespace
+from dataclasses import replace
+
+from benchmarks.common import raw_scan, table
+from benchmarks.jobs import measure
+from benchmarks.solver import lifted_product_seconds
+from benchmarks.workflow import solver_seconds
+from msdwi.simulate.protocol import PRESETS
+
+SCANS = {
+    "nothing wrong": {},
+    "blip-up/down": {"blip_reversed": True, "off_resonance_hz": 100.0},
+    "every image's shots registered": {"restless_mm": 1.0},
+    "a ghost in every image": {"eddy_ghost_rad": 0.5},
+}
+
+
+def run(options: Namespace) -> None:
+    unit = lifted_product_seconds()
+    rows = []
+    for number, (name, effects) in enumerate(SCANS.items()):
+        protocol = replace(PRESETS["7t"], slices=1, **effects)
+        scan = raw_scan(options.scratch, f"model-{number}", protocol)
+        results = options.scratch / "results"
+        measured = measure(scan, results, "--", "reconstruct", timed=False)
+        solver = solver_seconds(results) / protocol.volumes
+        jobs = measured.of("calibrate")[0].cpu_s, round(measured.of("reconstruct")[0].mb)
+        rows.append((name, solver, solver / unit, *jobs))
+        shutil.rmtree(results)
+    table(["scan", "CPU s an image", "lifted products", "calibration job, CPU s", "a slice job's MB"], rows)
