@@ -6,8 +6,7 @@ from dataclasses import replace
 
 from benchmarks.common import raw_scan, table
 from benchmarks.jobs import measure
-from benchmarks.solver import lifted_product_seconds
-from benchmarks.workflow import solver_seconds
+from benchmarks.workflow import lifted_product_seconds, solver_seconds
 from msdwi.simulate.protocol import PRESETS
 
 SCANS = {
