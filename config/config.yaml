@@ -67,7 +67,7 @@ gradients:
   ## they are the volumes that the block leaves over.
   # leading_b0: null
 
-## For the sidecar, where the input does not say. What the input says comes first.
+## For the sidecar, where the input does not say, or is to be overruled.
 acquisition:
   ## BIDS's PhaseEncodingDirection, along the axes of msdwi's output. For raw data it is j or j-. One of: i,
   ## i-, j, j-, k, k-.
@@ -76,6 +76,8 @@ acquisition:
   # total_readout_time_s: null
   ## BIDS's SliceTiming: when each slice of the output was excited, in seconds from its volume's start.
   # slice_timing_s: null
+  ## Use these settings even where the input says otherwise.
+  # overrule: false
 
 ## Reconstruction. The defaults need no tuning.
 reconstruct:
@@ -98,15 +100,17 @@ reconstruct:
   ## however faint, with about 30% more noise.
   # weight_mirrored_rows: true
 
-## Motion, eddy currents and dropouts.
+## Motion, eddy currents, drift and faulty slices.
 preprocess:
   ## model: rigid motion and eddy currents, with the gradients rotated. affine: the paper's plain registration
   ## of each volume to b=0, with the gradients left alone. none: leave the volumes where they are. One of:
   ## model, affine, none.
   # correction: model
-  ## Replace a slice that lost its signal by its prediction from the other volumes, unless the correction is
-  ## none. The table of dropouts lists it either way.
+  ## Replace a slice that lost signal, moved or otherwise does not fit, by its prediction from the other
+  ## volumes, unless the correction is none. The tables list it either way.
   # replace_dropouts: true
+  ## Undo a drift of the signal that b=0 volumes throughout the series show, unless the correction is none.
+  # remove_drift: true
   ## Denoise by MP-PCA before the correction, and write the noise map.
   # denoise: false
   ## Remove Gibbs ringing before the correction. With partial Fourier, some of it stays.
@@ -114,6 +118,9 @@ preprocess:
   ## The phase-encode axis of a NIfTI input whose sidecar names none. If this is unset too, j is assumed. One
   ## of: i, j, k.
   # phase_encode_axis: null
+  ## The units of a field map whose sidecar names none. If this is unset too, Hz is assumed, with a warning.
+  ## One of: Hz, rad/s, T.
+  # fieldmap_units: null
 
 ## Tensors and ODFs.
 fit:

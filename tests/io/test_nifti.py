@@ -128,6 +128,13 @@ def test_the_config_gives_only_what_the_sidecar_lacks(tmp_path):
         assert words in warning
 
 
+def test_the_config_may_overrule_a_sidecar_whose_other_keys_are_faulty(tmp_path):
+    (tmp_path / "scan.json").write_text('{"PhaseEncodingDirection": "j", "SAR": NaN, "Coil": "a", "Coil": "b"}')
+    stated = {"PhaseEncodingDirection": "i-", "overrule": True}
+    _, sidecar = imported(saved(tmp_path, nib.Nifti1Image(DATA, PHANTOM.affine)), stated)
+    assert (sidecar["PhaseEncodingDirection"], sidecar["PhaseEncodingAxis"], sidecar["Warnings"]) == ("i-", "i", [])
+
+
 @pytest.mark.parametrize(("size", "unit"), [(0.002, "in metres"), (2000, "in micrometres")])
 def test_impossible_voxel_sizes_name_the_likely_unit(tmp_path, size, unit):
     image = nib.Nifti1Image(DATA, np.diag([size, size, size, 1]))

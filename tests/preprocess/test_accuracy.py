@@ -25,7 +25,7 @@ def test_motion_and_eddy_currents_are_found(bvalue, voxels, degrees):
     print(f"\nb={bvalue:g}: {before:.2f} -> {after:.3f} voxel; worst gradient {unturned:.1f} -> {angle:.2f} degrees")
     assert after < voxels < before / 2
     assert angle < degrees < unturned / 2
-    assert not result.dropouts.flagged.any()
+    assert not result.slices.flagged.any()
     inner = truth.mask & (np.abs(np.arange(14) - 6.5) < 5)
     left, given = (np.std((s.data - truth.still)[inner]) for s in (result.series, series))
     assert left < 0.7 * given

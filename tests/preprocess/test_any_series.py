@@ -63,7 +63,7 @@ def test_a_ramp_of_b_values_is_corrected(moving, limit):
     error = displacement_errors(result.transforms, grid.to_voxel @ transforms @ grid.to_mm, truth.mask, series.affine)
     print(f"\nramp, moving={moving}: {error.mean():.3f} voxel")
     assert error.mean() < limit
-    assert not result.dropouts.flagged.any()
+    assert not result.slices.flagged.any()
 
 
 def test_the_thread_count_changes_nothing():
@@ -102,7 +102,7 @@ def test_dropouts_are_listed_and_replaced_and_do_not_pass_for_motion():
     for (volume, index), ratio in lost.items():
         data[:, :, index, volume] *= ratio
     result = corrected(replace(series, data=data))
-    listed = result.dropouts.table().set_index(["volume", "slice"])["signal_ratio"]
+    listed = result.slices.table()[result.slices.flagged.ravel()].set_index(["volume", "slice"])["signal_ratio"]
     assert listed.to_dict() == pytest.approx(lost, abs=0.06)
     assert displacement_errors(result.transforms, truth.mappings, truth.mask, series.affine).max() < 0.09
     assert set(map(tuple, np.argwhere(result.replaced).tolist())) == set(lost)
@@ -149,5 +149,5 @@ def test_a_dropout_is_told_from_fibres_that_fill_the_slice(directions):
     data = np.random.default_rng(0).rayleigh(1, (24, 24, 5, directions + 1)).astype(np.float32)
     data[6:18, 6:18] += 100 * np.exp(-bvals / 1000 * (0.3 + 1.4 * gradients[:, 2] ** 2))
     data[:, :, 2, 5] *= 0.3
-    dropouts = corrected(Series(data, np.diag([4.0, 4, 4, 1]), bvals, gradients), "none").dropouts
+    dropouts = corrected(Series(data, np.diag([4.0, 4, 4, 1]), bvals, gradients), "none").slices
     assert np.argwhere(dropouts.flagged).tolist() == [[5, 2]]

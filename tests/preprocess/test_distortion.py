@@ -10,6 +10,7 @@ import pytest
 from scipy import ndimage
 from support.heads import STILL, angles_deg, simulated, volumes
 
+from msdwi.data.notes import Notes
 from msdwi.errors import InputError
 from msdwi.files import read_json, write_json
 from msdwi.io.layout import ScanPaths, beside
@@ -22,6 +23,7 @@ from msdwi.preprocess.distortion.unwarp import Unwarper
 from msdwi.preprocess.motion.transforms import Grid, compose
 from msdwi.preprocess.spline import resample
 from msdwi.preprocess.stage import preprocess_stage
+from msdwi.preprocess.supplied import read_fieldmap
 from msdwi.settings.config import PreprocessSettings
 
 SMALL = {"matrix": (56, 56), "slices": 8, "slice_mm": 3.75, "directions": 8, "bvalue": 1000.0, "snr": 60.0}
@@ -264,3 +266,54 @@ def test_four_measured_encodings_agree_better_once_corrected(tmp_path, shared_da
         before, after = (np.linalg.norm(x[first] - x[second]) / np.linalg.norm(x[second]) for x in (given, found))
         print(f"\n{first} against {second}: {before:.3f} -> {after:.3f}")
         assert after < 0.75 * before
+
+
+@pytest.mark.parametrize("range_hz", [217, 500])
+def test_the_noise_around_an_unmasked_field_map_is_not_used(tmp_path, range_hz):
+    series, truth, _ = scan()
+    field_hz = truth.field_hz * min(1, 0.9 * range_hz / abs(truth.field_hz[truth.mask]).max())
+    found = {}
+    for name, outside in {"masked": 0, "exported": np.random.default_rng(0).uniform(-1, 1, truth.mask.shape)}.items():
+        path, notes = tmp_path / f"{name}.nii", Notes()
+        save_image(path, np.where(truth.mask, field_hz, range_hz * outside), series.affine, {"Units": "Hz"})
+        found[name] = read_fieldmap(path, truth.mask.shape, series.affine, notes)[0][truth.mask]
+        assert (notes.warnings, len(notes.assumptions)) == ([], name == "exported")
+    assert np.std(found["exported"] - found["masked"]) < 0.01 * range_hz
+
+
+def test_a_field_maps_units_and_wraps_are_not_passed_over(tmp_path):
+    path, shape, notes = tmp_path / "map.nii", (20, 20, 10), Notes()
+    ramp = np.broadcast_to(np.linspace(10, 700, 20)[:, None, None], shape)
+    save_image(path, ramp, np.eye(4))
+    in_hz = read_fieldmap(path, shape, np.eye(4), notes)[0]
+    np.testing.assert_allclose(read_fieldmap(path, shape, np.eye(4), notes, "rad/s")[0], in_hz / (2 * np.pi), rtol=1e-5)
+    assert ["preprocess.fieldmap_units" in sentence for sentence in notes.warnings] == [True]
+    save_image(path, (ramp + 217) % 434 - 217, np.eye(4))
+    read_fieldmap(path, shape, np.eye(4), notes, "Hz")
+    assert "Unwrap it" in notes.warnings[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "sidecar", "top"),
+    [
+        ("sub-01_phasediff", None, 3),
+        ("gre_e2_ph", None, 3),
+        ("map", {"ImageType": ["ORIGINAL", "PRIMARY", "P", "ND"]}, 3),
+        ("map", {"EchoTime1": 0.005, "EchoTime2": 0.007}, 3),
+        ("map", None, 4094),
+    ],
+)
+def test_a_phase_difference_is_no_field_map(tmp_path, name, sidecar, top):
+    save_image(tmp_path / f"{name}.nii.gz", np.full((20, 20, 10), top), np.diag([2.0, 2, 2, 1]), sidecar)
+    with pytest.raises(InputError, match="is a phase image"):
+        check_scans([inspected("a", "j", 0.001)], None, tmp_path / f"{name}.nii.gz", "Hz")
+
+
+def test_a_pair_with_other_echo_times_is_queried_and_a_blank_b0_is_not_the_reference(tmp_path):
+    (series, _, sidecar), (other, _, other_sidecar) = scan(), scan(descending=True)
+    forward = volumes(series, [0, 0])
+    forward.data[..., 0] = 0
+    scans = (forward, sidecar | {"EchoTime": 0.1}), (volumes(other, [0]), other_sidecar | {"EchoTime": 0.06})
+    facts = estimate(tmp_path, *scans)[2]
+    assert any("differ in EchoTime, and so in contrast" in sentence for sentence in facts["Warnings"])
+    assert facts["ReferenceVolume"] == 1

@@ -29,8 +29,8 @@ def slab():
 def test_the_files_hold_the_true_motion(tmp_path):
     series, truth = simulated(bvalue=1000.0)
     paths, sidecar = run(tmp_path, series, {"PhaseEncodingAxis": "j", "NumberShots": 4, "Warnings": ["Earlier."]})
-    assert (sidecar["NumberShots"], sidecar["Assumptions"]) == (4, [])
-    assert "Earlier." not in sidecar["Warnings"]
+    assert (sidecar["NumberShots"], sidecar["Warnings"]) == (4, sidecar["HarmlessWarnings"])
+    assert sidecar["Assumptions"] == ["With fewer than 3 b=0 volumes, they were searched for lost signal only."]
     np.testing.assert_allclose(np.loadtxt(beside(paths.preproc, ".b"))[:, :3], truth.effective_gradients, atol=0.01)
     motion = pd.read_csv(paths.motion, sep="\t")
     centre = series.affine @ np.r_[(np.array(truth.mask.shape) - 1) / 2, 1]
@@ -98,7 +98,7 @@ def test_a_missing_sample_follows_the_head_and_stays_missing(tmp_path, slab):
 
 def test_volumes_outside_shells_are_said_not_to_be_searched(tmp_path, slab):
     sidecar = run(tmp_path, replace(slab, bvals=np.r_[0, np.geomspace(100, 3000, 16)]), {}, correction="none")[1]
-    assert "16 weighted volumes were not searched for dropouts" in sidecar["Warnings"][0]
+    assert "16 weighted volumes were not searched for faults" in sidecar["Warnings"][0]
 
 
 def test_the_acquisitions_timing_and_direction_are_passed_on(tmp_path, slab):
@@ -161,3 +161,8 @@ def test_gibbs_removal_flattens_a_box_and_minds_partial_fourier(tmp_path, partia
     before, after = (data[14:35, 14:35].std() for data in (box, Series.load(paths.preproc).data))
     assert after < left * before
     assert any("partial Fourier" in sentence for sentence in sidecar["Warnings"]) == (partial_fourier < 1)
+
+
+def test_gibbs_removal_knows_that_the_reconstruction_restored_partial_fourier(tmp_path, slab):
+    sidecar = {"PartialFourier": 0.625, "Reconstruction": {"method": "irls-cs"}}
+    assert run(tmp_path, volumes(slab, slice(1)), sidecar, gibbs=True)[1]["Warnings"] == []

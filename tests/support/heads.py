@@ -33,7 +33,7 @@ def corrected(series, method="model", phase_axis=1, threads=1, **settings):
     """The correction of one run, with the fields of its fit."""
     run = Run(series, PhaseEncoding(series.affine, phase_axis))
     result = correct([run], PreprocessSettings(method, **settings), threads)
-    return SimpleNamespace(series=result.series, mask=result.mask, **vars(result.fits[0]))
+    return SimpleNamespace(series=result.series, mask=result.mask, quality=result.quality, **vars(result.fits[0]))
 
 
 def volumes(series, indices):

@@ -21,7 +21,7 @@ def qball_maps(paths):
 
 
 FIELD = [*with_sidecars([SCAN.field]), SCAN.encodings]
-CORRECTED = [*series(SCAN.preproc, ".b"), SCAN.mask, SCAN.motion, SCAN.dropouts]
+CORRECTED = [*series(SCAN.preproc, ".b"), SCAN.mask, SCAN.motion, SCAN.dropouts, SCAN.slice_table]
 COMPARED = [
     *series(SCAN.aligned),
     *with_sidecars(map(SCAN.aligned_map, ("fa", "md", "v1", "odf", "peaks"))),

@@ -20,19 +20,22 @@ class Notes:
 
     assumptions: list[str] = field(default_factory=list)  # what the input did not say, and what was taken instead
     warnings: list[str] = field(default_factory=list)  # what the user should check
+    harmless: list[str] = field(default_factory=list)  # those of the warnings that put no result in doubt
 
     def assume(self, sentence: str) -> None:
         if sentence not in self.assumptions:
             self.assumptions.append(sentence)
 
-    def warn(self, sentence: str) -> None:
+    def warn(self, sentence: str, *, harmless: bool = False) -> None:
         if sentence not in self.warnings:
             self.warnings.append(sentence)
+            if harmless:
+                self.harmless.append(sentence)
 
     def joined(self, later: "Notes") -> "Notes":
         assumptions = dict.fromkeys([*self.assumptions, *later.assumptions])
         warnings = dict.fromkeys([*self.warnings, *later.warnings])
-        return Notes(list(assumptions), list(warnings))
+        return Notes(list(assumptions), list(warnings), [*self.harmless, *later.harmless])
 
     def without(self, known: "Notes") -> "Notes":
         assumptions = [sentence for sentence in self.assumptions if sentence not in known.assumptions]
@@ -45,11 +48,12 @@ class Notes:
             log.warning("%s", warning)
 
     def sidecar(self) -> dict[str, list[str]]:
-        return {"Warnings": self.warnings, "Assumptions": self.assumptions}
+        harmless = {"HarmlessWarnings": self.harmless} if self.harmless else {}
+        return {"Warnings": self.warnings, "Assumptions": self.assumptions} | harmless
 
     @classmethod
     def of_sidecar(cls, sidecar: dict[str, Any]) -> "Notes":
-        return cls(sidecar["Assumptions"], sidecar["Warnings"])
+        return cls(sidecar["Assumptions"], sidecar["Warnings"], sidecar.get("HarmlessWarnings", []))
 
 
 def _tell(line: str) -> None:
@@ -60,10 +64,10 @@ def _tell(line: str) -> None:
         print(line, file=sys.stderr)
 
 
-def named_slices(slices: Sequence[int], flagged: Iterable[bool]) -> str:
+def named_slices(slices: Sequence[int], flagged: Iterable[bool], noun: str = "slice") -> str:
     """Those of the `slices` that are `flagged`, in words."""
     named = [str(index) for index in compress(slices, flagged)]
-    return f"slice{'s' * (len(named) > 1)} " + ", ".join(named[:12]) + " and others" * (len(named) > 12)
+    return f"{noun}{'s' * (len(named) > 1)} " + ", ".join(named[:12]) + " and others" * (len(named) > 12)
 
 
 def track(items: Iterable[Item], label: str, total: int) -> Iterator[Item]:

@@ -128,17 +128,31 @@ class Description:
         return list(self.kept[is_b0(self.bvals)].tolist())
 
     def completed(self, sidecar: dict[str, Any], notes: Notes) -> dict[str, Any]:
-        """The sidecar that the input gives, with what it lacks taken from the config's `acquisition` section."""
+        """The sidecar that the input gives, with what it lacks, or is overruled in, from the config's `acquisition`."""
         sidecar = dict(sidecar)
-        for key, value in self.stated.items():
-            if key == "PhaseEncodingDirection" and sidecar.setdefault("PhaseEncodingAxis", value[0]) != value[0]:
-                axis = sidecar["PhaseEncodingAxis"]
-                notes.warn(f"The phase encoding is along {axis}, so acquisition.phase_encoding_direction was not used.")
-            elif key not in sidecar:
+        stated = dict(self.stated)
+        overrule = stated.pop("overrule", False)
+        for key, value in stated.items():
+            if key == "PhaseEncodingDirection":
+                axis = sidecar.setdefault("PhaseEncodingAxis", value[0])
+                if axis != value[0] and not (overrule and self.scan.format == "nifti"):  # raw data leave no doubt
+                    notes.warn(
+                        f"The phase encoding is along {axis}, so acquisition.phase_encoding_direction was not used."
+                    )
+                    continue
+                sidecar["PhaseEncodingAxis"] = value[0]
+            if key not in sidecar:
                 sidecar[key] = value
                 notes.assume(f"The input gives no {key}, so it was taken from the config.")
+            elif not _agree(sidecar[key], value) and overrule:
+                sidecar[key] = value
+                if key == "TotalReadoutTime":
+                    sidecar.pop("EffectiveEchoSpacing", None)
+                notes.assume(f"The input's {key} was overruled by the config's.")
             elif not _agree(sidecar[key], value):
-                notes.warn(f"The input's {key} differs from the config's, which was not used.")
+                notes.warn(
+                    f"The input's {key} differs from the config's, which was not used: see acquisition.overrule."
+                )
         return sidecar
 
     def save(self, path: Path) -> None:

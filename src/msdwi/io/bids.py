@@ -5,11 +5,14 @@ inherits, as BIDS has it. The workflow asks for these for every scan, so this im
 import bz2
 import gzip
 import zlib
+from collections.abc import Collection
 from io import BufferedIOBase
 from pathlib import Path
+from typing import Any
 
 from msdwi.files import first_bytes
 from msdwi.io.layout import beside
+from msdwi.io.text import read_mapping
 
 GZIP_MAGIC = b"\x1f\x8b"
 SINGLE_MAGICS = (b"n+1\0", b"n+2\0")
@@ -91,6 +94,14 @@ def json_sidecars(path: Path) -> list[Path]:
     """The image's own sidecar and those that it inherits, the one that takes precedence first."""
     own = beside(path.parent.resolve() / path.name, ".json")
     return [file for file in dict.fromkeys([own, *inherited(path, ".json")]) if file.is_file()]
+
+
+def read_sidecars(path: Path, keys: Collection[str]) -> dict[str, Any]:
+    """What an image's sidecars say under those `keys`. A fault in any other key does not matter."""
+    given: dict[str, Any] = {}
+    for sidecar in reversed(json_sidecars(path)):
+        given |= read_mapping(sidecar, keys)
+    return {key: value for key, value in given.items() if value not in (None, "", "n/a")}
 
 
 def nifti_companions(path: Path) -> list[Path]:

@@ -139,6 +139,11 @@ class ScanPaths:
         return self.dwi("desc-dropout_slices.tsv")
 
     @property
+    def slice_table(self) -> Path:
+        """How well each slice of each volume fits its prediction."""
+        return self.dwi("desc-preproc_residuals.tsv")
+
+    @property
     def gradient_check(self) -> Path:
         return self.dwi("desc-gradientcheck_qc.json")
 
@@ -176,6 +181,11 @@ class ScanPaths:
     @property
     def qc(self) -> Path:
         return self.results / "qc" / f"{self.name}.tsv"
+
+    @property
+    def thumbnail(self) -> Path:
+        """For the study's page."""
+        return self.qc.with_suffix(".jpg")
 
     @property
     def overview(self) -> Path:

@@ -6,6 +6,7 @@ import logging
 import math
 import re
 import stat
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -138,10 +139,11 @@ def _parse_yaml(path: Path, text: str) -> Any:
     return documents[0] if documents else {}
 
 
-def _parse(path: Path, text: str) -> Any:
+def _parse(path: Path, text: str, keys: Collection[str] | None) -> Any:
     """JSON is tried first, because YAML forbids the tabs that may indent it."""
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        pairs = [(key, value) for key, value in pairs if keys is None or key in keys]
         if len(mapping := dict(pairs)) < len(pairs):
             raise ValueError  # the YAML parser names the key and its line
         return mapping
@@ -167,13 +169,17 @@ def _require_plain(path: Path, mapping: dict[str, Any]) -> None:
             raise InputError(path, f"the value of {key!r} is neither text nor a finite number")
 
 
-def read_mapping(path: Path) -> dict[str, Any]:
-    """A YAML or JSON mapping. yes/no and on/off are booleans; `none`, 01, dates and all keys are text."""
+def read_mapping(path: Path, keys: Collection[str] | None = None) -> dict[str, Any]:
+    """A YAML or JSON mapping. yes/no and on/off are booleans; `none`, 01, dates and all keys are text.
+
+    With `keys`, only those are kept, and in JSON the others may be repeated or hold NaN.
+    """
     try:
-        content = _parse(path, read_text(path))
+        content = _parse(path, read_text(path), keys)
     except RecursionError:
         raise InputError(path, "is nested too deeply") from None
     if not isinstance(content, dict):
         raise InputError(path, "must consist of `name: value` lines, with a space after each colon")
+    content = {key: value for key, value in content.items() if keys is None or key in keys}
     _require_plain(path, content)
     return content

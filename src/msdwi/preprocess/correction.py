@@ -1,4 +1,4 @@
-"""The correction in memory: from the runs of a scan to one series, in the pose of its first b=0 volume."""
+"""The correction in memory: from the runs of a scan to one series, in the pose of its best b=0 volume."""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -15,7 +15,8 @@ from msdwi.preprocess.distortion.unwarp import Unwarper
 from msdwi.preprocess.gaps import MAX_SHARE, empty_slices, with_slices_missing
 from msdwi.preprocess.mask import brain_mask
 from msdwi.preprocess.motion.registration import rotate_gradients
-from msdwi.preprocess.runs import Reference, Run, RunFit, fit_run
+from msdwi.preprocess.quality import Quality, measure_quality
+from msdwi.preprocess.runs import Reference, Run, RunFit, axis_order, fit_run, rolled
 from msdwi.settings.config import PreprocessSettings
 
 RUN_MARGIN = 1.0  # voxels beyond a later run's field of view into which its edge values may continue
@@ -26,6 +27,7 @@ class Corrected:
     series: Series  # on the first run's grid; NaN where a sample of the brain is missing
     mask: np.ndarray  # boolean (i, j, k)
     fits: list[RunFit]  # one for each run
+    quality: Quality
 
 
 def _resample_run(
@@ -55,7 +57,7 @@ def _mark_missing(run: Run, fit: RunFit, first: Run, unwarper: Unwarper, out: np
         reached = unwarper.sample(gap.astype(np.float32), run.grid, transforms[volume], shift_mm) > MAX_SHARE
         out[reached, volume] = marks[reached]
     if run is not first:
-        unseen = ~first.grid.within(run.grid, transforms[is_b0(run.series.bvals).argmax()], RUN_MARGIN)
+        unseen = ~first.grid.within(run.grid, transforms[fit.reference], RUN_MARGIN)
         out[unseen] = marks[unseen, None]
 
 
@@ -70,7 +72,7 @@ def _joined_gradients(runs: Sequence[Run], fits: Sequence[RunFit], method: str) 
     """`affine` ignores the motion within a run, as the paper does, but not the head's turn between runs."""
     gradients = []
     for run, fit in zip(runs, fits, strict=True):
-        reference = np.full(len(fit.transforms), is_b0(run.series.bvals).argmax())
+        reference = np.full(len(fit.transforms), fit.reference)
         transforms = fit.transforms if method == "model" else fit.transforms[reference]
         turned = method == "model" or run is not runs[0]
         gradients.append(
@@ -86,15 +88,15 @@ def correct(
     field: np.ndarray | None = None,
     mask: np.ndarray | None = None,
 ) -> Corrected:
-    """Correct motion, eddy currents, dropouts and, given a field, susceptibility distortion. Join the runs in order.
+    """Correct motion, eddy currents, drift, faulty slices and, given a field, its distortion. Join the runs.
 
     Parameters
     ----------
     runs
-        Each has a finite series (i, j, k, volume) with a b=0 volume, on its own grid. Slices that are replaced are so
-        in the runs' own arrays.
+        Each has a finite series (i, j, k, volume) on its own grid, and one has a b=0 volume. Drift is removed, and
+        slices are replaced, in the runs' own arrays.
     settings
-        `correction` and `replace_dropouts` apply here. The filters do not: they come before.
+        The filters do not apply here: they come before.
     threads
         How many volumes are worked on at once.
     field
@@ -105,8 +107,8 @@ def correct(
 
     Returns
     -------
-    The joined series with its gradients, in the pose of the first b=0 volume; its mask; and what was found in each run.
-    Each volume is interpolated once.
+    The joined series with its gradients, in the pose of the first run's reference; its mask; what was found in each
+    run; and its quality. Each volume is interpolated once.
 
     References
     ----------
@@ -114,6 +116,18 @@ def correct(
     Andersson et al., NeuroImage 2016;141:556 (dropouts).
     Leemans and Jones, Magn Reson Med 2009;61:1336 (the gradients' rotation).
     """
+    steps = [2 - run.slice_axis for run in runs]
+    field, mask = (None if image is None else rolled(image, steps[0]) for image in (field, mask))
+    result = _correct_along_k(list(map(Run.rolled, runs, steps)), settings, threads, field, mask)
+    series = replace(result.series, data=rolled(result.series.data, -steps[0]), affine=runs[0].series.affine)
+    orders = [axis_order(-own) for own in steps]
+    fits = [replace(fit, transforms=fit.transforms[:, o][:, :, o]) for fit, o in zip(result.fits, orders, strict=True)]
+    return Corrected(series, rolled(result.mask, -steps[0]), fits, result.quality)
+
+
+def _correct_along_k(
+    runs: Sequence[Run], settings: PreprocessSettings, threads: int, field: np.ndarray | None, mask: np.ndarray | None
+) -> Corrected:
     method = settings.correction
     unwarper = Unwarper(runs[0].grid, field)
     with threadpool_limits(1), Threads(threads) as pool:
@@ -141,4 +155,6 @@ def correct(
             mask = brain_mask(Series(parts[0], affine, first.series.bvals, first.series.gradients), threads)
         for run, fit, part in zip(repaired, fits, parts, strict=True):
             _mark_missing(run, fit, first, unwarper, part, mask)
-    return Corrected(Series(data, affine, bvals, gradients), mask, fits)
+        series = Series(data, affine, bvals, gradients)
+        measured = np.concatenate([fit.replaced.mean(axis=1) < 0.2 for fit in fits])
+        return Corrected(series, mask, fits, measure_quality(series, mask, measured))

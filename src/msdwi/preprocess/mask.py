@@ -175,6 +175,7 @@ def brain_mask(series: Series, threads: int = 1) -> np.ndarray:
     """The brain, or a phantom, as a boolean (i, j, k) array. It is empty only if the series has no signal."""
     grid = Grid.of(series.data.shape, series.affine)
     unweighted = is_b0(series.bvals)
+    unweighted = unweighted if unweighted.any() else ~unweighted  # a run may have no b=0
     b0 = _average(series, unweighted, threads)
     weighted = b0 if unweighted.all() else _average(series, ~unweighted, threads)
     if not ((b0 > 0) & (weighted > 0)).any():

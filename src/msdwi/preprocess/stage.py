@@ -15,13 +15,13 @@ from msdwi.errors import InputError
 from msdwi.files import read_json, remove, write_text
 from msdwi.io.layout import ScanPaths, beside
 from msdwi.io.series import FORMAT_VERSION, Series, load_image, save_image
+from msdwi.preprocess import review
 from msdwi.preprocess.correction import Corrected, correct
 from msdwi.preprocess.distortion.phase_encoding import PhaseEncoding
-from msdwi.preprocess.filters.apply import filter_run
+from msdwi.preprocess.filters.apply import filter_run, slice_axis
 from msdwi.preprocess.gaps import bridge_samples
-from msdwi.preprocess.motion.dropouts import slice_groups
+from msdwi.preprocess.judge import slice_groups
 from msdwi.preprocess.motion.registration import motion_table
-from msdwi.preprocess.motion.review import review_dropouts, review_encodings, review_mask, review_motion, review_runs
 from msdwi.preprocess.runs import Run
 from msdwi.preprocess.supplied import read_mask
 from msdwi.settings.config import PreprocessSettings
@@ -50,21 +50,26 @@ def _load_run(
     path = replace(paths, name=name).recon
     series = Series.load(path)
     sidecar = read_json(beside(path, ".json"), FORMAT_VERSION)
-    if not is_b0(series.bvals).any():
-        raise InputError(path, "has no b=0 volume to register to; check its b-values")
     encoding = _phase_encoding(series, sidecar, settings, notes)
     series, missing = bridge_samples(series, threads)
     filter_run(paths, name, series, missing, sidecar, settings, threads, notes)
-    return Run(series, encoding, missing, slice_groups(sidecar, series.data.shape[2])), sidecar
+    axis = slice_axis(series.data.shape, sidecar)
+    if axis == encoding.axis and (encoding.sign or "PhaseEncodingAxis" in sidecar):
+        notes.warn(
+            f"The slices were taken to lie along {'ijk'[axis]}, which is the phase-encode axis and so cannot be right. "
+            "Dropouts are not found until the sidecar gives the true SliceEncodingDirection."
+        )
+    return Run(series, encoding, missing, slice_groups(sidecar, series.data.shape[axis]), axis), sidecar
 
 
 def _write_table(path: Path, table: pd.DataFrame) -> None:
-    write_text(path, table.to_csv(sep="\t", index=False, float_format="%.6g"))
+    write_text(path, table.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.6g"))
 
 
 def _shared_facts(sidecars: Sequence[dict[str, Any]], runs: Sequence[Run]) -> dict[str, Any]:
     """What all runs' sidecars agree on, and so is true of the joined series."""
     shared = {key: value for key, value in sidecars[0].items() if all(other.get(key) == value for other in sidecars)}
+    shared.pop("HarmlessWarnings", None)
     axes = [voxel_axes(run.series.affine) for run in runs]
     if not all(np.diag(own.T @ axes[0]).min() > 0.9 for own in axes):  # then the same letter is another direction
         return {key: value for key, value in shared.items() if not key.startswith(("PhaseEncoding", "Slice"))}
@@ -78,23 +83,24 @@ def _run_facts(names: Sequence[str], runs: Sequence[Run], result: Corrected) -> 
             "Volumes": len(fit.transforms),
             "Gain": round(fit.gain, 6),
             "PhaseEncoding": run.encoding.describe(),
+            "SliceAxis": "ijk"[run.slice_axis],
+            "Drift": fit.drift and round(fit.drift.change, 4),
+            "DriftRemoved": fit.drift_removed,
         }
         for name, run, fit in zip(names, runs, result.fits, strict=True)
     ]
 
 
-def _dropout_lists(result: Corrected) -> tuple[pd.DataFrame, np.ndarray]:
-    """The table, and the (volume, slice) of each replaced slice. Volumes count through the joined series."""
+def _slice_table(result: Corrected) -> pd.DataFrame:
+    """A row for each slice. Volumes count through the joined series."""
     tables = []
-    replaced = []
     start = 0
     for fit in result.fits:
-        table = fit.dropouts.table()
+        table = fit.slices.table().assign(replaced=fit.replaced.ravel().astype(int))
         table["volume"] += start
         tables.append(table)
-        replaced.append(np.argwhere(fit.replaced) + np.array([start, 0]))
         start += len(fit.transforms)
-    return pd.concat(tables), np.concatenate(replaced)
+    return pd.concat(tables, ignore_index=True)
 
 
 def preprocess_stage(
@@ -105,7 +111,7 @@ def preprocess_stage(
     runs: list[str] | None = None,
     unwarp: bool = False,
 ) -> None:
-    """Correct motion and eddy currents, mask the brain, and replace and list the slices that lost signal.
+    """Correct motion and eddy currents, mask the brain, and judge every slice, and replace those that do not fit.
 
     `mask` is a user's own, on any grid. `runs` names the reconstructions to join, by default the scan's own.
     With `unwarp`, the field that the `field` stage wrote is undone in the same resampling.
@@ -117,6 +123,10 @@ def preprocess_stage(
     loaded = [_load_run(paths, name, settings, threads, notes) for name in names]
     acquired = [run for run, _ in loaded]
     sidecars = [sidecar for _, sidecar in loaded]
+    if not any(is_b0(run.series.bvals).any() for run in acquired):
+        raise InputError(replace(paths, name=names[0]).recon, "has no b=0 volume to register to; check its b-values")
+    if unwarp:  # the field is in the pose of that volume
+        acquired[0] = replace(acquired[0], reference=read_json(beside(paths.field, ".json"))["ReferenceVolume"])
     first = acquired[0]
     own_mask = read_mask(mask, first.series.data.shape, first.series.affine) if mask else None
     field = load_image(paths.field)[0] if unwarp else None
@@ -124,16 +134,22 @@ def preprocess_stage(
 
     fitted = zip(acquired, result.fits, strict=True)
     motion = pd.concat([motion_table(run.series, fit.transforms, run.encoding.axis) for run, fit in fitted])
-    dropouts, replaced = _dropout_lists(result)
-    review_mask(first, result, mask is not None, notes)
-    review_motion(first, motion, settings.correction, notes)
-    review_dropouts(acquired, result, settings, notes)
-    review_runs(names, sidecars, result, notes)
-    review_encodings(acquired, unwarp, notes)
+    slices = _slice_table(result)
+    review.review_mask(first, result, mask is not None, notes)
+    if review.review_quality(result.quality, notes):
+        review.review_slices(slices, result.series.bvals, settings, notes)
+        review.review_motion(first, motion, settings.correction, notes)
+        for fit in result.fits:
+            notes = notes.joined(fit.notes)
+            review.review_drift(fit, notes)
+    review.review_unjudged(acquired, result, notes)
+    review.review_runs(names, sidecars, result, notes)
+    review.review_encodings(acquired, unwarp, notes)
     notes.show()
 
     _write_table(paths.motion, motion)
-    _write_table(paths.dropouts, dropouts)
+    _write_table(paths.slice_table, slices.round(3))
+    _write_table(paths.dropouts, slices[slices["fault"] == "lost_signal"][["volume", "slice", "signal_ratio", "score"]])
     save_image(paths.mask, result.mask, first.series.affine)
     denoised = [name for name in names if paths.filter_example(name, "denoising").exists()]
     steps = {
@@ -141,14 +157,16 @@ def preprocess_stage(
         "DenoisedRuns": denoised,
         "GibbsRemoval": settings.gibbs,
         "Correction": settings.correction,
-        "ReferenceVolume": int(is_b0(first.series.bvals).argmax()),
+        "ReferenceVolume": result.fits[0].reference,
         "PhaseEncodingAxis": "ijk"[first.encoding.axis],
         "GradientsRotated": settings.correction == "model",
         "IntensitiesRescaled": settings.correction == "model",
         "SusceptibilityCorrected": unwarp,
-        "ReplacedSlices": replaced,
+        "DriftRemoved": any(fit.drift_removed for fit in result.fits),
+        "ReplacedSlices": slices[slices["replaced"] == 1][["volume", "slice"]].to_numpy(),
         "Mask": "automatic" if mask is None else "given",
         "Runs": _run_facts(names, acquired, result),
     }
-    sidecar = _shared_facts(sidecars, acquired) | {"SkullStripped": False, "Preprocessing": steps} | notes.sidecar()
+    own = {"SkullStripped": False, "Preprocessing": steps, "Quality": result.quality.sidecar()}
+    sidecar = _shared_facts(sidecars, acquired) | own | notes.sidecar()
     result.series.save(paths.preproc, sidecar, mrtrix_table=True, threads=threads)

@@ -1,6 +1,7 @@
 """Images that a user brings: a brain mask, and a measured field map. Both may be on any grid."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,15 +9,19 @@ from scipy import ndimage
 
 from msdwi.data.notes import Notes
 from msdwi.errors import InputError
-from msdwi.io.bids import json_sidecars
+from msdwi.io.bids import read_sidecars
 from msdwi.io.nifti import check_length, open_nifti, read_affine
-from msdwi.io.text import read_mapping
 from msdwi.preprocess.motion.transforms import Grid
 
 MAX_VOXELS = 300_000_000  # a whole head at 0.4 mm has half as many
 MAX_LABELS = 256  # an image with more distinct values is not a mask
 HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": 42.577e6}  # the units that BIDS allows
 FIELDMAP_BLUR = 1 / 100  # of the width: the Jacobian would turn the map's noise into the image's
+# Where there is no signal, a phase difference is uniform noise, whose median departure is a quarter of the map's range
+ROUGH_SHARE = 0.04  # of that range: a voxel's departure from the median of its neighbours
+MIN_ROUGH_HZ = 5.0
+WRAP_SHARE = 0.8  # of the range: a step between neighbours that only a phase wrap makes
+MAX_WRAPS = 0.002  # of the measured voxels
 
 
 def _read_volume(path: Path, kind: str) -> tuple[np.ndarray, np.ndarray]:
@@ -59,31 +64,78 @@ def read_mask(path: Path, shape: tuple[int, ...], affine: np.ndarray) -> np.ndar
     return mask
 
 
-def _hz_per_unit(path: Path, notes: Notes) -> float:
-    stated = (read_mapping(sidecar).get("Units") for sidecar in json_sidecars(path))
-    units = next(filter(None, stated), None)
+def _hz_per_unit(path: Path, values: np.ndarray, units: str | None, notes: Notes) -> float:
+    """A phase is refused: it needs unwrapping, and its sign depends on the maker."""
+    sidecar = read_sidecars(path, ("Units", "ImageType", "EchoTime1"))
+    stated = str(sidecar.get("Units", "")).strip().lower()
+    if stated in HZ_PER_UNIT:
+        return HZ_PER_UNIT[stated]
+    named = re.search(r"phasediff|_(ph|phase[12]?)[._]", path.name.lower())
+    typed = re.search(r"\b(P|PHASE)\b", str(sidecar.get("ImageType", ""))) or "EchoTime1" in sidecar
+    scaled = 4000 < values.max() <= 4096 and np.array_equal(values, np.rint(values))  # Siemens's 12 bits
+    if named or typed or scaled or stated in ("rad", "arbitrary"):
+        advice = "unwrap and convert it, as fsl_prepare_fieldmap does, and give its Units in a .json sidecar"
+        raise InputError(path, f"is a phase image by its name, sidecar or values, and not a field map; {advice}")
+    if stated:
+        raise InputError(path, f"is in {sidecar['Units']!r} by its sidecar, but a field map must be in Hz, rad/s or T")
     if units is None:
-        notes.assume("The field map has no sidecar that gives its Units, so it was taken to be in Hz.")
-        return 1.0
-    if str(units).strip().lower() not in HZ_PER_UNIT:
-        raise InputError(path, f"is in {units!r} by its sidecar, but a field map must be in Hz, rad/s or T")
-    return HZ_PER_UNIT[str(units).strip().lower()]
+        notes.warn(
+            "The field map has no sidecar that gives its Units, so it was taken to be in Hz. FSL writes rad/s, which "
+            "would make the correction 6.3 times too strong. Set preprocess.fieldmap_units."
+        )
+    return HZ_PER_UNIT[(units or "Hz").lower()]
+
+
+def _filled(values: np.ndarray, known: np.ndarray, spacing_mm: np.ndarray) -> np.ndarray:
+    """Each voxel has the value of the nearest that is `known`."""
+    nearest = ndimage.distance_transform_edt(~known, spacing_mm, return_distances=False, return_indices=True)
+    return values[tuple(nearest)]
+
+
+def _measured(map_hz: np.ndarray, spacing_mm: np.ndarray, notes: Notes) -> np.ndarray:
+    """Boolean (i, j, k): where a map is neither masked out nor noise. A true field is smooth, however steep."""
+    given = map_hz != 0
+    filled_hz = _filled(map_hz, given, spacing_mm)
+    range_hz = np.ptp(np.percentile(map_hz[given], [0.5, 99.5]))
+    rough = abs(filled_hz - ndimage.median_filter(filled_hz, 3)) > max(ROUGH_SHARE * range_hz, MIN_ROUGH_HZ)
+    noise = ndimage.uniform_filter(np.float32(rough & given), 5) > 0.5 * ndimage.uniform_filter(np.float32(given), 5)
+    measured = given
+    if (noise & given).any():  # near it, keep the voxels that lie in line with their neighbours, and those too
+        bends_hz = np.max([abs(ndimage.convolve1d(filled_hz, [1, -2, 1], axis)) for axis in range(3)], axis=0)
+        usual_hz = np.median(bends_hz[given & ~noise]) if (given & ~noise).any() else 0
+        smooth = ndimage.binary_dilation(bends_hz < max(3 * usual_hz, ROUGH_SHARE / 2 * range_hz))
+        near = ndimage.maximum_filter(noise & given, 5) | rough
+        measured = given & (~near | smooth & ndimage.maximum_filter(~noise, 3))
+        share = 1 - measured.sum() / given.sum()
+        notes.assume(f"{share:.0%} of the field map is noise, as where there is no signal, and was masked out.")
+    steps_hz = (abs(np.diff(np.where(measured, map_hz, np.nan), axis=axis)) for axis in range(3))
+    wraps = sum(np.count_nonzero(step > WRAP_SHARE * range_hz + MIN_ROUGH_HZ) for step in steps_hz)
+    if wraps > MAX_WRAPS * measured.sum():
+        notes.warn(
+            "The field map jumps from one end of its range to the other. Unwrap it: the correction is wrong there."
+        )
+    return measured
 
 
 def read_fieldmap(
-    path: Path, shape: tuple[int, ...], affine: np.ndarray, notes: Notes | None = None
+    path: Path, shape: tuple[int, ...], affine: np.ndarray, notes: Notes | None = None, units: str | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """A measured field map in Hz on the grid of this shape and affine, and where it was measured: both (i, j, k).
 
-    Zero and NaN are taken for what the map's own mask left out, and get the nearest measured value.
+    Zero, NaN and noise are taken for places without signal, and get the nearest measured value. `units` apply if the
+    map's sidecar names none.
     """
+    notes = notes or Notes()
     values, own_affine = _read_volume(path, "field map")
-    measured = _nearest(values != 0, own_affine, shape, affine)
-    if not measured.any():
+    if not _nearest(values != 0, own_affine, shape, affine).any():
         raise InputError(path, "does not overlap the scan; a field map must be in the scan's own world coordinates")
+    map_hz = values * np.float32(_hz_per_unit(path, values, units, notes))
     spacing_mm = Grid.of(values.shape, own_affine).voxel_mm
-    nearest = ndimage.distance_transform_edt(values == 0, spacing_mm, return_distances=False, return_indices=True)
-    filled_hz = values[tuple(nearest)] * np.float32(_hz_per_unit(path, notes or Notes()))
+    known = _measured(map_hz, spacing_mm, notes)
+    measured = _nearest(known, own_affine, shape, affine)
+    if not measured.any():
+        raise InputError(path, "holds only noise within the scan, so it is not a field map")
+    filled_hz = _filled(map_hz, known, spacing_mm)
     matrix = np.linalg.solve(own_affine, affine)
     field_hz = ndimage.affine_transform(filled_hz, matrix, output_shape=tuple(shape[:3]), order=1, mode="nearest")
     grid = Grid.of(shape, affine)

@@ -36,6 +36,7 @@ class AcquisitionSettings:
         "BIDS's SliceTiming: when each slice of the output was excited, in seconds from its volume's start.",
         items={"type": "number", "minimum": 0, "maximum": 100},
     )
+    overrule: bool = setting(False, "Use these settings even where the input says otherwise.")
 
 
 @dataclass(frozen=True)
@@ -168,14 +169,20 @@ class PreprocessSettings:
     )
     replace_dropouts: bool = setting(
         True,
-        "Replace a slice that lost its signal by its prediction from the other volumes, unless the correction is none. "
-        "The table of dropouts lists it either way.",
+        "Replace a slice that lost signal, moved or otherwise does not fit, by its prediction from the other volumes, "
+        "unless the correction is none. The tables list it either way.",
+    )
+    remove_drift: bool = setting(
+        True, "Undo a drift of the signal that b=0 volumes throughout the series show, unless the correction is none."
     )
     denoise: bool = setting(False, "Denoise by MP-PCA before the correction, and write the noise map.")
     gibbs: bool = setting(False, "Remove Gibbs ringing before the correction. With partial Fourier, some of it stays.")
     phase_encode_axis: Literal["i", "j", "k"] | None = setting(
         None,
         "The phase-encode axis of a NIfTI input whose sidecar names none. If this is unset too, j is assumed.",
+    )
+    fieldmap_units: Literal["Hz", "rad/s", "T"] | None = setting(
+        None, "The units of a field map whose sidecar names none. If this is unset too, Hz is assumed, with a warning."
     )
 
 
@@ -278,10 +285,10 @@ class Config:
     convert: ConvertSettings = setting(ConvertSettings(), "Reading raw data.")
     gradients: GradientSettings = setting(GradientSettings(), "Reading gradient tables.")
     acquisition: AcquisitionSettings = setting(
-        AcquisitionSettings(), "For the sidecar, where the input does not say. What the input says comes first."
+        AcquisitionSettings(), "For the sidecar, where the input does not say, or is to be overruled."
     )
     reconstruct: ReconstructSettings = setting(ReconstructSettings(), "Reconstruction. The defaults need no tuning.")
-    preprocess: PreprocessSettings = setting(PreprocessSettings(), "Motion, eddy currents and dropouts.")
+    preprocess: PreprocessSettings = setting(PreprocessSettings(), "Motion, eddy currents, drift and faulty slices.")
     fit: FitSettings = setting(FitSettings(), "Tensors and ODFs.")
     simulate: SimulateSettings = setting(SimulateSettings(), "The scan that is simulated when there is no sheet.")
     figures: FigureSettings = setting(FigureSettings(), "The `figures` target.")

@@ -27,6 +27,7 @@ NOT_IN_BIDS = """\
 *_desc-gradientcheck_qc.json
 *_desc-comparison_stats.*
 *_desc-recon_residuals.tsv
+*_desc-preproc_residuals.tsv
 *_desc-recon_shots.tsv
 *_desc-dropout_slices.tsv
 *_desc-motion_timeseries.tsv

@@ -12,12 +12,11 @@ from msdwi.data.notes import Notes
 from msdwi.data.scan import Description, Scan
 from msdwi.errors import InputError
 from msdwi.files import unchanged
-from msdwi.io.bids import json_sidecars
+from msdwi.io.bids import read_sidecars
 from msdwi.io.layout import ScanPaths
 from msdwi.io.nifti import check_length, open_nifti, read_affine
 from msdwi.io.raw.raw_file import check_limit
 from msdwi.io.series import Series
-from msdwi.io.text import read_mapping
 
 LONGEST_S = {  # no diffusion scan has longer ones, and each is below the shortest that it could be in milliseconds
     "TotalReadoutTime": 1.0,
@@ -26,6 +25,7 @@ LONGEST_S = {  # no diffusion scan has longer ones, and each is below the shorte
     "RepetitionTime": 100.0,
 }
 LARGEST = LONGEST_S | {"PartialFourier": 1.0, "MagneticFieldStrength": 30.0}
+DIRECTIONS = "PhaseEncodingAxis", "PhaseEncodingDirection", "SliceEncodingDirection"
 MAX_VALUES = 2_000_000_000  # voxels times volumes
 
 
@@ -39,7 +39,7 @@ def _number(value: Any) -> float:
 
 def _directions(given: dict[str, Any], notes: Notes) -> dict[str, Any]:
     kept: dict[str, Any] = {}
-    for key in ("PhaseEncodingAxis", "PhaseEncodingDirection", "SliceEncodingDirection"):
+    for key in DIRECTIONS:
         if key in given:
             word = str(given[key]).strip().lower().translate(str.maketrans("xyz", "ijk", "+"))  # early BIDS had xyz
             if re.fullmatch("[ijk]-?", word):
@@ -86,16 +86,13 @@ def _bands(given: Any, slices: int, notes: Notes) -> dict[str, Any]:
 
 def acquisition_facts(image: Path, shape: tuple[int, ...], notes: Notes) -> dict[str, Any]:
     """By BIDS's names and in its units, from the sidecars that apply to an image of `shape`."""
-    given: dict[str, Any] = {}
-    for sidecar in reversed(json_sidecars(image)):
-        given |= read_mapping(sidecar)
-    given = {key: value for key, value in given.items() if value not in (None, "", "n/a")}
+    given = read_sidecars(image, (*DIRECTIONS, *LARGEST, "SliceTiming", "MultibandAccelerationFactor"))
     facts = _directions(given, notes) | _numbers(given, notes)
     slice_axis = "ijk".index(facts.get("SliceEncodingDirection", "k")[0])
     if "SliceTiming" in given:
         facts |= _slice_timing(given["SliceTiming"], shape[slice_axis], notes)
-    if "MultibandAccelerationFactor" in given and slice_axis == 2:  # the dropout search takes slices along k
-        facts |= _bands(given["MultibandAccelerationFactor"], shape[2], notes)
+    if "MultibandAccelerationFactor" in given:
+        facts |= _bands(given["MultibandAccelerationFactor"], shape[slice_axis], notes)
     if "EffectiveEchoSpacing" in facts and "PhaseEncodingAxis" in facts:
         lines = shape["ijk".index(facts["PhaseEncodingAxis"])]
         facts.setdefault("TotalReadoutTime", facts["EffectiveEchoSpacing"] * (lines - 1))  # BIDS's definition

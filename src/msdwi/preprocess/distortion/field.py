@@ -20,12 +20,14 @@ from msdwi.preprocess.distortion.pair_cost import Distorted
 from msdwi.preprocess.distortion.phase_encoding import PhaseEncoding
 from msdwi.preprocess.distortion.susceptibility import fit_pair
 from msdwi.preprocess.distortion.unwarp import Unwarper
+from msdwi.preprocess.filters.apply import slice_axis
 from msdwi.preprocess.gaps import bridge_samples, bridge_slices, empty_slices
-from msdwi.preprocess.mask import around, brain_mask, erode
-from msdwi.preprocess.motion.registration import register_model
-from msdwi.preprocess.runs import Run, mean_b0
+from msdwi.preprocess.mask import brain_mask, erode
+from msdwi.preprocess.review import unlike_times
+from msdwi.preprocess.runs import Run, aligned_mean, fit_run, rolled
 from msdwi.preprocess.spline import resample
 from msdwi.preprocess.supplied import read_fieldmap
+from msdwi.settings.config import PreprocessSettings
 
 MIN_B0_SIGNAL = 0.7  # of the brightest b=0 volume's. At b=500 a brain has less.
 MAX_MISMATCH = 0.3  # the measured phantom is left with 0.07; noise alone gives 1.4 over the SNR
@@ -43,8 +45,10 @@ WRONG_SLOPE = 0.15
 
 class _Unweighted(NamedTuple):
     run: Run  # its b=0 volumes alone
-    image: np.ndarray  # (i, j, k): their mean, in the pose of the first
+    image: np.ndarray  # (i, j, k): their mean, in the pose of the best
     brain: np.ndarray  # boolean (i, j, k)
+    reference: int  # the number of that volume in the whole series
+    sidecar: dict[str, Any]
 
 
 class _Estimate(NamedTuple):
@@ -108,14 +112,19 @@ def _review_field(
 
 
 def _some_volumes(series: Series, chosen: np.ndarray) -> Series:
-    return Series(series.data[..., chosen], series.affine, np.zeros(chosen.sum()), np.zeros((chosen.sum(), 3)))
+    return Series(series.data[..., chosen], series.affine, np.zeros(len(chosen)), np.zeros((len(chosen), 3)))
 
 
 def _load_unweighted(paths: ScanPaths, pool: Executor, notes: Notes) -> _Unweighted:
     series = Series.load(paths.recon)
-    encoding = PhaseEncoding.from_sidecar(read_json(beside(paths.recon, ".json"), FORMAT_VERSION), series.affine)
-    series = bridge_samples(_some_volumes(series, is_b0(series.bvals)))[0]
-    series = bridge_slices(series, empty_slices(series))
+    sidecar = read_json(beside(paths.recon, ".json"), FORMAT_VERSION)
+    encoding = PhaseEncoding.from_sidecar(sidecar, series.affine)
+    volumes = np.flatnonzero(is_b0(series.bvals))
+    if not len(volumes):
+        raise InputError(paths.recon, "has no b=0 volume, which the field needs; put a run that has one in its place")
+    steps = 2 - slice_axis(series.data.shape, sidecar)
+    run = Run(bridge_samples(_some_volumes(series, volumes))[0], encoding, slice_axis=2 - steps).rolled(steps)
+    series = bridge_slices(run.series, empty_slices(run.series))
     brain = brain_mask(series)
     if not brain.any():
         raise InputError(paths.recon, "has no signal at b=0, so its distortion cannot be corrected")
@@ -125,10 +134,11 @@ def _load_unweighted(paths: ScanPaths, pool: Executor, notes: Notes) -> _Unweigh
             f"{dim.sum()} of the {len(dim)} b=0 volumes of {paths.name} are much dimmer than the brightest, and were "
             "not used for the field. If they are diffusion-weighted, give that scan its gradient table."
         )
-        series = _some_volumes(series, ~dim)
-    run = Run(series, encoding)
-    transforms = register_model(series, around(brain, run.grid), encoding.axis, pool)
-    return _Unweighted(run, mean_b0(run, transforms), brain)
+        series, volumes = _some_volumes(series, np.flatnonzero(~dim)), volumes[~dim]
+    run, fit = fit_run(replace(run, series=series), brain, PreprocessSettings(), pool)
+    image = aligned_mean(run, fit.transforms, np.arange(len(volumes)))
+    reference = int(volumes[fit.reference])
+    return _Unweighted(run.rolled(-steps), rolled(image, -steps), rolled(brain, -steps), reference, sidecar)
 
 
 def _mismatch(first: np.ndarray, second: np.ndarray, where: np.ndarray) -> float:
@@ -142,6 +152,11 @@ def _from_pair(forward: _Unweighted, backward: _Unweighted, notes: Notes) -> _Es
     other = backward.run
     if not (first.encoding.readout_s and other.encoding.readout_s):
         notes.assume("A readout time is unknown, so both phase encodings were taken to be displaced equally far.")
+    if unlike := unlike_times([forward.sidecar, backward.sidecar]):
+        notes.warn(
+            f"The two phase encodings differ in {unlike}, and so in contrast, which passes for distortion. "
+            "The field may be wrong by a voxel or so wherever fluid meets tissue."
+        )
     ahead = Distorted(forward.image, first.grid, first.encoding.shift_mm(first.encoding))
     behind = Distorted(backward.image, other.grid, other.encoding.shift_mm(first.encoding))
     planned = other.seen_from(first)
@@ -172,18 +187,23 @@ def _from_pair(forward: _Unweighted, backward: _Unweighted, notes: Notes) -> _Es
     return _Estimate(fit.field, covered, [before[0], after[0], before[1], after[1]], facts)
 
 
-def _from_fieldmap(forward: _Unweighted, path: Path, notes: Notes) -> _Estimate:
+def _from_fieldmap(forward: _Unweighted, path: Path, units: str | None, notes: Notes) -> _Estimate:
     run = forward.run
-    field_hz, covered = read_fieldmap(path, forward.image.shape, run.series.affine, notes)
+    field_hz, covered = read_fieldmap(path, forward.image.shape, run.series.affine, notes, units)
     shift_mm = run.encoding.shift_mm(run.encoding)
-    notes.assume("The head was taken to lie in the field map as it does in the first b=0 volume.")
+    notes.assume("The head was taken to lie in the field map as it does in the reference b=0 volume.")
     _review_sign(field_hz, forward.image, run, forward.brain, notes)
     after = Unwarper(run.grid, field_hz).unwarp(forward.image, run.grid, np.eye(4), shift_mm)
     return _Estimate(field_hz, covered, [forward.image, after], {"PhaseEncodings": [run.encoding.describe()]})
 
 
-def field_stage(paths: ScanPaths, forward: str, backward: str | None, fieldmap: Path | None, threads: int) -> None:
-    """Write the field of the scan named `forward`, from the scan named `backward` or else from `fieldmap`."""
+def field_stage(
+    paths: ScanPaths, forward: str, backward: str | None, fieldmap: Path | None, threads: int, units: str | None = None
+) -> None:
+    """Write the field of the scan named `forward`, from the scan named `backward` or else from `fieldmap`.
+
+    `units` are the field map's, if its sidecar names none.
+    """
     notes = Notes()
     with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
         first = _load_unweighted(replace(paths, name=forward), pool, notes)
@@ -191,7 +211,7 @@ def field_stage(paths: ScanPaths, forward: str, backward: str | None, fieldmap: 
             estimate = _from_pair(first, _load_unweighted(replace(paths, name=backward), pool, notes), notes)
         else:
             assert fieldmap is not None
-            estimate = _from_fieldmap(first, fieldmap, notes)
+            estimate = _from_fieldmap(first, fieldmap, units, notes)
     displacement = _review_field(estimate.field, estimate.covered, first.run, first.brain, notes)
     notes.show()
     sidecar = {
@@ -200,6 +220,7 @@ def field_stage(paths: ScanPaths, forward: str, backward: str | None, fieldmap: 
         "Units": "Hz" if first.run.encoding.readout_s else "voxels",
         "Method": "reversed" if backward else "fieldmap",
         "Scans": [name for name in (forward, backward) if name],
+        "ReferenceVolume": first.reference,
         "DisplacementVoxels": displacement,
     }
     affine = first.run.series.affine

@@ -22,12 +22,14 @@ class InspectedScan(NamedTuple):
     source: Path
     shape: tuple[int, ...]
     encoding: PhaseEncoding
+    has_b0: bool = True
 
     @classmethod
     def load(cls, source: Path, paths: ScanPaths) -> "InspectedScan":
         description = Description.load(paths.description)
         scan = description.scan
-        return cls(source, scan.shape, PhaseEncoding.from_sidecar(description.encoding, scan.affine))
+        encoding = PhaseEncoding.from_sidecar(description.encoding, scan.affine)
+        return cls(source, scan.shape, encoding, bool(description.b0_volumes))
 
 
 def _check_overlap(first: InspectedScan, other: InspectedScan) -> None:
@@ -65,9 +67,9 @@ def _check_directions_known(scans: Sequence[InspectedScan]) -> None:
             raise InputError(scan.source, f"has an unknown phase-encode direction, which is needed; {_HOW_TO_STATE}")
 
 
-def _check_fieldmap(runs: Sequence[InspectedScan], path: Path) -> None:
+def _check_fieldmap(runs: Sequence[InspectedScan], path: Path, units: str | None) -> None:
     first = runs[0]
-    field_hz, measured = read_fieldmap(path, first.shape, first.encoding.affine)
+    field_hz, measured = read_fieldmap(path, first.shape, first.encoding.affine, units=units)
     for run in runs:
         if not run.encoding.readout_s:
             advice = "give TotalReadoutTime in its .json sidecar, or set acquisition.total_readout_time_s"
@@ -79,10 +81,14 @@ def _check_fieldmap(runs: Sequence[InspectedScan], path: Path) -> None:
         raise InputError(path, f"{cause}; give a field map in Hz, not a phase or magnitude image")
 
 
-def check_scans(runs: Sequence[InspectedScan], backward: InspectedScan | None, fieldmap: Path | None) -> None:
+def check_scans(
+    runs: Sequence[InspectedScan], backward: InspectedScan | None, fieldmap: Path | None, units: str | None = None
+) -> None:
     """Raise an `InputError` unless the runs can be corrected together, with the reversed scan or field map if given."""
     first = runs[0]
     scans = [*runs, backward] if backward else list(runs)
+    if not any(run.has_b0 for run in runs):
+        raise InputError(first.source, "has no b=0 volume, and nor has any other run of its scan")
     for other in scans[1:]:
         _check_overlap(first, other)
     if not (backward or fieldmap or opposite_run([run.encoding for run in runs])):
@@ -92,14 +98,19 @@ def check_scans(runs: Sequence[InspectedScan], backward: InspectedScan | None, f
     if backward:
         _check_reversed(first, backward)
     if fieldmap:
-        _check_fieldmap(runs, fieldmap)
+        _check_fieldmap(runs, fieldmap, units)
 
 
 def pairing_stage(
-    paths: ScanPaths, scans: list[str], sources: list[Path], reversed_source: Path | None, fieldmap: Path | None
+    paths: ScanPaths,
+    scans: list[str],
+    sources: list[Path],
+    reversed_source: Path | None,
+    fieldmap: Path | None,
+    units: str | None = None,
 ) -> None:
     """Refuse runs, a reversed scan or a field map that do not go together. `sources` are the files of the `scans`."""
     named = zip(sources, scans, strict=True)
     runs = [InspectedScan.load(source, ScanPaths(paths.results, name)) for source, name in named]
     backward = InspectedScan.load(reversed_source, paths.reversed) if reversed_source else None
-    check_scans(runs, backward, fieldmap)
+    check_scans(runs, backward, fieldmap, units)

@@ -14,6 +14,7 @@ from msdwi.preprocess.filters.mppca import denoise, measured_volumes, patch_shap
 from msdwi.settings.config import PreprocessSettings
 
 FEW_SLICES = 8  # an axis shorter than this is taken to run across the slices
+MAX_NOISE_CORRELATION = 0.5  # of neighbours: zero filling to twice the matrix gives 0.64, and 5/8 partial Fourier 0.47
 
 
 def slice_axis(shape: tuple[int, ...], sidecar: dict[str, Any]) -> int:
@@ -27,10 +28,23 @@ def _review_coverage(sidecar: dict[str, Any], notes: Notes) -> None:
     partial_fourier = sidecar.get("PartialFourier")
     if partial_fourier is None:
         notes.assume("The input states no partial Fourier factor, so Gibbs removal took k-space to be fully covered.")
-    elif partial_fourier < 1:
+    elif partial_fourier < 1 and not sidecar.get("Reconstruction", {}).get("method", "").endswith("-cs"):
         notes.warn(
             f"Gibbs removal assumes full k-space, and this scan has partial Fourier {partial_fourier:.3g}. "
-            "The wider ringing from the short side of k-space stays, unless the reconstruction restored that side."
+            "The wider ringing from the short side of k-space stays, unless the reconstruction restored that side.",
+            harmless=True,
+        )
+
+
+def _review_independence(images: np.ndarray, notes: Notes) -> None:
+    """Warn if neighbours share their noise, which is the weakest principal component of one slice (i, j, volume)."""
+    images = images[..., :64].astype(float)
+    noise = images @ np.linalg.eigh(np.tensordot(images, images, ((0, 1), (0, 1))))[1][:, 0]
+    correlation = max(np.sum(own[1:] * own[:-1]) for own in (noise, noise.T)) / (np.sum(noise**2) + 1e-30)
+    if correlation > MAX_NOISE_CORRELATION:
+        notes.warn(
+            f"Neighbouring voxels share their noise (correlation {correlation:.2f}), as after zero filling or other "
+            "interpolation. Denoising then leaves most of it, and the noise map is too low."
         )
 
 
@@ -89,12 +103,16 @@ def filter_run(
     volumes = measured_volumes(data)
 
     if settings.denoise and len(volumes) < MIN_COMPONENTS:
-        notes.warn(f"The series {name} was not denoised: MP-PCA needs at least {MIN_COMPONENTS} volumes.")
+        notes.warn(
+            f"The series {name} was not denoised: MP-PCA needs at least {MIN_COMPONENTS} volumes.", harmless=True
+        )
         if data.shape[3] >= MIN_COMPONENTS:  # the workflow could not know that some are blank, and expects a map
             save_image(noise_map, np.full(data.shape[:3], np.nan), series.affine, {"Model": "mppca", "Volumes": 0})
     elif settings.denoise:
         weighted = data[..., volumes[is_b0(series.bvals[volumes]).argmin()]]
         before = weighted.copy()
+        slices = np.moveaxis(data, slice_axis(data.shape, sidecar), 0)
+        _review_independence(slices[len(slices) // 2][..., volumes], notes)
         noise = _denoise_measured(data, missing, threads)
         facts = {"Model": "mppca", "PatchSize": patch_shape((*noise.shape, len(volumes))), "Volumes": len(volumes)}
         save_image(noise_map, noise, series.affine, facts, threads)

@@ -1,5 +1,5 @@
-"""Head motion, eddy currents and dropouts.
+"""Head motion and eddy currents.
 
 The way in is `registration.register_model`, which aligns each shell within itself (`groupwise`) and then to b=0
-(`pairwise`). `transforms` defines the geometry, `dropouts` finds and replaces dark slices, and `review` warns.
+(`pairwise`). `transforms` defines the geometry.
 """

@@ -13,6 +13,7 @@ is isotropic, and anisotropy is not taken for motion.
 The priors. The finer angular bands hold little but noise, so they measure well how much each of the nine parameters
 varies between volumes. A parameter that is seen not to vary is then held still where it is measured badly: along a
 phantom's axis of symmetry, say, or in the smooth band, where anisotropy can pass for motion.
+In the end each kind of parameter is kept only as far as it lowers the residuals throughout the object.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,7 +24,7 @@ import numpy as np
 from scipy import linalg
 
 from msdwi.data.shells import shells
-from msdwi.preprocess.motion.pairwise import BLURS, patches
+from msdwi.preprocess.motion.pairwise import BLURS, keep_supported, patches
 from msdwi.preprocess.motion.transforms import EDDY, Grid, compose, model_generators, sensitivity
 from msdwi.preprocess.spline import Blurred
 
@@ -42,6 +43,7 @@ SAMPLES_PER_OBSERVATION = 8  # neighbouring samples are not independent, even un
 SMOOTH_BAND_INFLATION = 4  # of its variance: anisotropy follows the anatomy, so it averages out more slowly than noise
 CHUNK = 128  # patches that a thread takes at a time
 MAX_STEPS = 25
+SUPPORT = 3.0  # standard errors. Motion of 0.1 voxel gained 5 or more, and a fibre phantom's false stretches under 2.
 TOLERANCE = 0.01  # of the blur or the voxel: a level ends when no volume moves further than this
 
 
@@ -123,6 +125,10 @@ class _Patches(NamedTuple):
     derivatives: np.ndarray  # (patch, volume, 9)
     curvatures: np.ndarray  # (patch, 9, 9)
 
+    @property
+    def variances(self) -> np.ndarray:
+        return self.power / (self.samples[:, None] + 1e-9)
+
 
 class _Evidence(NamedTuple):
     """The cost's quadratic approximation in one band."""
@@ -178,9 +184,8 @@ def _observe(
 
 
 def _weigh(observed: _Patches, bands: list[_Band], redundancy: float) -> Iterator[_Evidence]:
-    samples, mean_square, powers, derivatives, curvatures = observed
-    for (band, anatomical), power in zip(bands, powers.T, strict=True):
-        variance = power / (samples + 1e-9)
+    samples, mean_square, _, derivatives, curvatures = observed
+    for (band, anatomical), variance in zip(bands, observed.variances.T, strict=True):
         seen = variance[(samples > 1) & (variance > 0)]
         if len(seen):
             floor = max(VARIANCE_FLOOR * np.median(seen), 1e-6 * mean_square.mean())
@@ -238,7 +243,9 @@ def align_shell(
     generators[EDDY] *= gradients.any()
     bands = _bands(gradients, bvals * gradients.any())
     amplitudes = gradients * np.sqrt(bvals.clip(1) / bvals.clip(1).mean())[:, None]  # which drive the eddy currents
-    for blur_mm in np.multiply(BLURS, grid.width_mm) if bands else ():
+    if not bands:
+        return compose(pose_mm, phase_axis)
+    for blur_mm in np.multiply(BLURS, grid.width_mm):
         images = list(pool.map(Blurred, volumes, [grid] * len(volumes), [blur_mm] * len(volumes)))
         points = patches(region, grid, blur_mm, overlap=False)
         redundancy = SAMPLES_PER_OBSERVATION * images[0].oversampling
@@ -251,4 +258,13 @@ def align_shell(
             pose_mm += step
             if np.abs(step).max() < TOLERANCE * max(blur_mm, grid.voxel_mm.min()):
                 break
-    return compose(pose_mm / levers_mm, phase_axis)
+
+    if not len(points):
+        return compose(pose_mm / levers_mm, phase_axis)
+    floors = VARIANCE_FLOOR * np.median(observed.variances, axis=0) + 1e-30
+
+    def cost(trial_mm: np.ndarray) -> np.ndarray:
+        seen = _observe(images, compose(trial_mm / levers_mm, phase_axis), points, bands, generators, pool)
+        return np.log(seen.variances + floors) @ [len(band.components) for band in bands] * (observed.samples > 1)
+
+    return compose(keep_supported(pose_mm, cost, points, SUPPORT) / levers_mm, phase_axis)

@@ -6,13 +6,13 @@ log(1 − ρ²), with ρ their correlation: minus the mutual information of two 
 and gives little say to the patches in which the linear relation fails, as it does at the skull.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, optimize
 
-from msdwi.preprocess.motion.transforms import Grid, sensitivity
+from msdwi.preprocess.motion.transforms import EDDY, ROTATION, TRANSLATION, Grid, compose, decompose, sensitivity
 from msdwi.preprocess.spline import Blurred, level_steps
 
 BLURS = (1 / 32, 1 / 80, 1 / 400)  # the standard deviation at each level, as a share of the width
@@ -24,6 +24,11 @@ ROUGH_POINTS = 25_000  # at the levels that only bring the images close
 SAMPLES_PER_OBSERVATION = 20  # neighbouring samples of a blurred image are not independent
 FLATNESS = 0.02  # of the median patch's variance: much flatter patches count for nothing
 EXPECTED_MOTION = 0.03  # of the width: the prior that holds whatever the images leave open
+REGION_SPLITS = 4  # which make 16 regions
+# Heads, down to an SNR of 5, beat the similarity of shuffled patches by 0.13 to 0.46. A measured spinal cord did by up
+# to 0.05, and its false moves gained up to 3.4 standard errors.
+CLEAR_MATCH = 0.08
+UNCLEAR_SUPPORT = 5.0
 
 
 def patches(region: np.ndarray, grid: Grid, blur_mm: float, *, overlap: bool) -> np.ndarray:
@@ -41,6 +46,41 @@ def patches(region: np.ndarray, grid: Grid, blur_mm: float, *, overlap: bool) ->
     shuffled = np.random.default_rng(0).permutation(len(corners))
     chosen = np.sort(shuffled[: limit // len(offsets)])
     return grid.positions(corners[chosen, None] + offsets)
+
+
+def _support(gains: np.ndarray, points: np.ndarray, needed: float) -> float:
+    """The share of a fit to keep, from what it `gains` (patch,) in the patches at `points` (patch, point, 3).
+
+    A true move improves the match all over the object. Anatomy that passes for one, as where a contrast reverses,
+    improves it here and worsens it there. So the gain is judged against its scatter between regions, not the noise.
+    All is kept from `needed` standard errors on, and nothing from one fewer down.
+    """
+    centres = points.mean(axis=1)
+    regions = [np.arange(len(gains))]
+    for _ in range(int(min(REGION_SPLITS, np.log2(max(len(gains), 1))))):
+        ordered = (own[centres[own, np.ptp(centres[own], axis=0).argmax()].argsort()] for own in regions)
+        regions = [half for own in ordered for half in np.array_split(own, 2)]
+    sums = np.array([gains[own].sum() for own in regions])
+    score = sums.mean() * np.sqrt(len(sums) - 1) / (sums.std() + 1e-12)
+    return float(np.interp(score, (needed - 1, needed), (0, 1)))
+
+
+def keep_supported(
+    parameters: np.ndarray, cost: Callable[[np.ndarray], np.ndarray], points: np.ndarray, needed: float
+) -> np.ndarray:
+    """Shrink the eddy currents, rotations and translations in `parameters` (volume, 9) to their `_support`.
+
+    `cost` gives, for any parameters, the cost (patch,) of the patches at `points`.
+    """
+    kept = parameters.copy()
+    fitted = cost(kept)
+    for part in (EDDY, ROTATION, TRANSLATION):
+        without = kept.copy()
+        without[:, part] = 0
+        if abs(kept[:, part]).max() > 1e-6 and (share := _support(cost(without) - fitted, points, needed)) < 1:
+            kept[:, part] *= share
+            fitted = cost(kept)
+    return kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +125,17 @@ class _Cost:
 
     def similarity(self, transform: np.ndarray) -> float:
         return float(self._fit(transform)[-1].mean()) if len(self.points) else 0.0
+
+    def chance(self, transform: np.ndarray) -> float:
+        """The similarity when each patch is compared with a random one of the target."""
+        values, _, power, _, _ = self._fit(transform)
+        order = np.random.default_rng(0).permutation(len(values))
+        cross = np.einsum("pn,pn,pn->p", self.weights, values, self._centred(self.target[order]))
+        return float(np.mean(cross**2 / (power * self.target_power[order])))
+
+    def by_patch(self, transform: np.ndarray) -> np.ndarray:
+        """The cost (patch,), to within a factor."""
+        return self.counts * np.log1p(-self._fit(transform)[-1])
 
     def __call__(self, transform: np.ndarray) -> tuple[float, np.ndarray]:
         """The cost, and its derivative by the entries of `transform`."""
@@ -158,3 +209,15 @@ class Target:
                 transform = transform @ linalg.expm(np.tensordot(step, generators, 1))
                 so_far = so_far + step
         return Match(transform, cost.similarity(transform), len(cost.points) / max(len(points), 1))
+
+    def supported(self, volume: np.ndarray, transform: np.ndarray, phase_axis: int) -> np.ndarray:
+        """The `transform` of `volume`, on the same grid, as far as it is supported if the match is unclear."""
+        blur_mm, target, points = self.levels[-1]
+        cost = _Cost(target, Blurred(volume, self.grid, blur_mm), points, transform)
+        if not len(cost.points) or cost.similarity(transform) > cost.chance(transform) + CLEAR_MATCH:
+            return transform
+        parameters = decompose(transform[None], phase_axis)
+        kept = keep_supported(
+            parameters, lambda trial: cost.by_patch(compose(trial, phase_axis)[0]), cost.points, UNCLEAR_SUPPORT
+        )
+        return compose(kept, phase_axis)[0]

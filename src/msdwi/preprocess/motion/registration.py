@@ -1,4 +1,4 @@
-"""Each volume's transform from the first b=0 volume, and what follows from it: rotated gradients and motion tables."""
+"""Each volume's transform from the reference volume, and what follows from it: rotated gradients and motion tables."""
 
 from concurrent.futures import Executor
 
@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.spatial.transform import Rotation
 
 from msdwi.data.frames import from_world, to_world, voxel_axes
-from msdwi.data.notes import track
+from msdwi.data.notes import Notes, track
 from msdwi.data.shells import is_b0, shells
 from msdwi.io.series import Series
 from msdwi.preprocess.mask import erode
@@ -28,12 +28,23 @@ from msdwi.preprocess.spline import resample
 
 SURFACE = 1 / 30  # of the width: the depth of the region's rim, which has the brain's surface in it
 MIN_SHELL = 6  # volumes, which can determine a tensor
+MAX_GROUP = 128  # volumes: the memory of a joint step grows with their square
 POOL_SIZE = 8  # at least. On simulated ramps, fewer leave the eddy currents open, and more mix unlike contrasts.
 DARK_FLUID_B = 800  # s/mm². Below it fluid is about as bright as tissue, which makes a poor target for other groups.
 MIN_SPREAD = 0.15  # of a shell's directions along every axis, for its eddy currents to be extrapolated
+UNANCHORED = (
+    "Some weighted volumes look too unlike the others to be registered to them, so they were only aligned among "
+    "themselves. Check in the report that the b=0 and the weighted images lie in one place."
+)
 
 HEAD_RADIUS_MM = 50.0  # for framewise displacement (Power et al., NeuroImage 2012;59:2142)
 MIN_WEIGHTED = 6  # volumes, to tell an eddy shift from a translation
+
+
+def in_parts(members: np.ndarray) -> list[np.ndarray]:
+    """A shell's volumes in parts of up to `MAX_GROUP`. They are drawn at random, so each has well spread directions."""
+    shuffled = np.random.default_rng(0).permutation(members)
+    return list(map(np.sort, np.array_split(shuffled, -(-len(members) // MAX_GROUP)))) if len(members) else []
 
 
 def groups(bvals: np.ndarray) -> list[np.ndarray]:
@@ -48,7 +59,7 @@ def groups(bvals: np.ndarray) -> list[np.ndarray]:
         by_b = np.concatenate(small)
         weighted += np.array_split(by_b, max(len(by_b) // POOL_SIZE, 1))
     weighted.sort(key=len, reverse=True)
-    return [np.flatnonzero(is_b0(bvals)), *map(np.sort, weighted)]
+    return [part for members in (np.flatnonzero(is_b0(bvals)), *weighted) for part in in_parts(members)]
 
 
 def diffusion_directions(series: Series) -> np.ndarray:
@@ -56,7 +67,9 @@ def diffusion_directions(series: Series) -> np.ndarray:
     return series.gradients * ~is_b0(series.bvals)[:, None]
 
 
-def register_model(series: Series, region: np.ndarray, phase_axis: int, pool: Executor) -> np.ndarray:
+def register_model(
+    series: Series, region: np.ndarray, phase_axis: int, pool: Executor, notes: Notes | None = None
+) -> np.ndarray:
     """Estimate each volume's rigid motion and eddy currents.
 
     Each shell is aligned within itself, and its mean is then anchored to the nearest b-value that is already in place.
@@ -65,18 +78,20 @@ def register_model(series: Series, region: np.ndarray, phase_axis: int, pool: Ex
     Parameters
     ----------
     series
-        Finite images (i, j, k, volume), with at least one b=0 volume.
+        Finite images (i, j, k, volume).
     region
         Boolean (i, j, k): where the images are compared.
     phase_axis
         0, 1 or 2: the voxel axis along which eddy currents displace the image.
     pool
         The threads that share the work.
+    notes
+        Gains a warning if a shell could not be anchored.
 
     Returns
     -------
-    Transforms (volume, 4, 4), from a point of the first b=0 volume to where each volume shows it. Positions are in mm
-    along the image's axes, from its centre.
+    Transforms (volume, 4, 4), from a point of the first b=0 volume, or else of the first volume, to where each volume
+    shows it. Positions are in mm along the image's axes, from its centre.
 
     References
     ----------
@@ -88,26 +103,36 @@ def register_model(series: Series, region: np.ndarray, phase_axis: int, pool: Ex
     gradients = diffusion_directions(series)
     grouped = groups(series.bvals)
     for members in track(grouped, "Registering", len(grouped)):
-        b = float(series.bvals[members].mean()) if placed else 0.0
+        b = float(series.bvals[members].mean()) if gradients[members].any() else 0.0
         volumes = [series.data[..., member] for member in members]
         within = align_shell(volumes, gradients[members], series.bvals[members], grid, region, phase_axis, pool)
         aligned = pool.map(resample, volumes, [grid] * len(volumes), within)
         mean = np.divide(sum(aligned), len(volumes), dtype=np.float32)
         if placed:
             spread = np.linalg.eigvalsh(np.cov(gradients[members].T, bias=True))[0]
-            generators = rigid_generators() if spread > MIN_SPREAD**2 else model_generators(phase_axis)
+            generators = rigid_generators() if b == 0 or spread > MIN_SPREAD**2 else model_generators(phase_axis)
             nearest = min(placed, key=lambda other: abs(other - b))
-            target, to_target = placed[nearest]
-            match = Target(target, grid, region).register(mean, grid, generators[grid.measurable(generators)])
-            anchor = match.transform @ to_target
+            image, to_target = placed[nearest]
+            target = Target(image, grid, region)
+            match = target.register(mean, grid, generators[grid.measurable(generators)])
+            kept = target.supported(mean, match.transform, phase_axis)
+            if notes and grid.largest_move(region, kept, match.transform) > 1:
+                notes.warn(UNANCHORED)
+            anchor = kept @ to_target
         else:
-            anchor = np.linalg.inv(within[0])
-        if b == 0 or b >= DARK_FLUID_B:
-            placed[b] = (mean, anchor)
+            anchor = np.eye(4)
+        if not placed or b == 0 or b >= DARK_FLUID_B:
+            placed.setdefault(b, (mean, anchor))
         transforms[members] = within @ anchor
-    transforms = compose(decompose(transforms, phase_axis), phase_axis)
-    transforms[grouped[0][0]] = np.eye(4)
-    return transforms
+    return relative_to(transforms, int(is_b0(series.bvals).argmax()), phase_axis)
+
+
+def relative_to(transforms: np.ndarray, reference: int, phase_axis: int) -> np.ndarray:
+    """The `transforms` from the head's pose in that volume, without the eddy currents that it may have."""
+    pose = decompose(transforms[[reference]], phase_axis)
+    pose[:, EDDY] = 0
+    moved = compose(decompose(transforms @ np.linalg.inv(compose(pose, phase_axis)), phase_axis), phase_axis)
+    return np.where(abs(moved - np.eye(4)) < 1e-9, np.eye(4), moved)
 
 
 def register_affine(series: Series, region: np.ndarray, pool: Executor) -> np.ndarray:

@@ -72,6 +72,12 @@ class Grid:
             inside &= np.abs(index - (size - 1) / 2) < size / 2 + margin
         return inside
 
+    def largest_move(self, region: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
+        """How far apart, in voxels along any axis, two transforms put the voxels of a boolean `region`."""
+        change = first - second
+        moves_mm = self.positions(np.argwhere(region)) @ change[:3, :3].T + change[:3, 3]
+        return float(abs(moves_mm / self.voxel_mm).max(initial=0))
+
     def to_world(self, affine: np.ndarray) -> np.ndarray:
         """From this grid's positions to the world, given its image's affine."""
         return affine @ self.to_voxel
