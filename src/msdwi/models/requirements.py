@@ -16,6 +16,10 @@ MAX_TRACE_MISFIT = 0.1  # three directions may be about 7° from orthogonal
 MAX_ORDER = 8
 DISTINCT_DEG = 7.0  # repeats of one direction stay closer than this after the correction for motion
 MAX_CONDITION = 30.0  # of a harmonic design; evenly spread directions give 1 to 3, or about 10 with none to spare
+# A fit is promised for the directions as acquired, and made with those that the head's motion turned. The limits
+# above choose the volumes. These only refuse a fit, and so leave room for that.
+TURNED_DISTINCT_DEG = 2.0
+TURNED_CONDITION = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +36,16 @@ def coefficient_count(order: int) -> int:
     return (order + 1) * (order + 2) // 2
 
 
-def distinct(gradients: np.ndarray) -> np.ndarray:
+def distinct(gradients: np.ndarray, degrees: float = DISTINCT_DEG) -> np.ndarray:
     """The directions without repeats and opposites."""
     kept = np.zeros((0, 3))
     for gradient in gradients:
-        if not (abs(kept @ gradient) > np.cos(np.radians(DISTINCT_DEG))).any():
+        if not (abs(kept @ gradient) > np.cos(np.radians(degrees))).any():
             kept = np.vstack([kept, gradient])
     return kept
 
 
-def _supported_order(directions: np.ndarray, highest: int) -> int:
+def _supported_order(directions: np.ndarray, highest: int, condition: float) -> int:
     """The highest even order up to `highest` whose harmonics the directions determine stably, or 0.
 
     By the addition theorem, Σ (2l + 1) P_l(g·h) is the design times its transpose, so no basis is needed.
@@ -51,7 +55,7 @@ def _supported_order(directions: np.ndarray, highest: int) -> int:
         if (count := coefficient_count(order)) <= len(directions):
             weights = [(2 * degree + 1) * (degree % 2 == 0) for degree in range(order + 1)]
             squares = np.linalg.eigvalsh(np.polynomial.legendre.legval(cosines, weights))
-            if squares[-count] * MAX_CONDITION**2 >= squares[-1]:
+            if squares[-count] * condition**2 >= squares[-1]:
                 return order
     return 0
 
@@ -69,9 +73,10 @@ def trace_weights(gradients: np.ndarray, bvals: np.ndarray) -> tuple[np.ndarray,
     return weights, float(np.linalg.norm(dyads @ weights - isotropic) / np.linalg.norm(isotropic))
 
 
-def _shell(bvals: np.ndarray, gradients: np.ndarray, volumes: np.ndarray, highest_order: int) -> Shell:
-    directions = distinct(gradients[volumes])
-    return Shell(round(bvals[volumes].mean()), volumes, len(directions), _supported_order(directions, highest_order))
+def _shell(bvals: np.ndarray, gradients: np.ndarray, volumes: np.ndarray, highest: int, turned: bool = False) -> Shell:
+    directions = distinct(gradients[volumes], TURNED_DISTINCT_DEG if turned else DISTINCT_DEG)
+    order = _supported_order(directions, highest, TURNED_CONDITION if turned else MAX_CONDITION)
+    return Shell(round(bvals[volumes].mean()), volumes, len(directions), order)
 
 
 def _groups(bvals: np.ndarray, source: str | Path) -> dict[int, np.ndarray]:
@@ -107,9 +112,17 @@ def _too_few(shell: Shell, where: str, needer: str, order: int) -> str:
 
 
 def tensor_shell(
-    bvals: np.ndarray, gradients: np.ndarray, settings: FitSettings, source: str | Path = "series"
+    bvals: np.ndarray,
+    gradients: np.ndarray,
+    settings: FitSettings,
+    source: str | Path = "series",
+    *,
+    turned: bool = True,
 ) -> Shell:
-    """Every volume up to `TENSOR_MAX_B`, or up to the shell nearest `TENSOR_B` that determines a tensor by itself."""
+    """Every volume up to `TENSOR_MAX_B`, or up to the shell nearest `TENSOR_B` that determines a tensor by itself.
+
+    `turned` is for the directions after the correction, and False for those as acquired.
+    """
     if settings.tensor_shell is not None:
         choices = iter([_asked_for(bvals, settings.tensor_shell, "tensor_shell", source)])
     else:
@@ -121,6 +134,8 @@ def tensor_shell(
         shell = _shell(bvals, gradients, volumes, 2)
         if shell.order:
             return shell
+    if turned and (barely := _shell(bvals, gradients, volumes, 2, turned)).order:
+        return barely
     where = "in all" if settings.tensor_shell is None else f"at b={shell.bvalue}"
     raise InputError(source, _too_few(shell, where, "a tensor", 2))
 
@@ -136,7 +151,12 @@ def diffusivity_shell(
 
 
 def qball_shell(
-    bvals: np.ndarray, gradients: np.ndarray, settings: FitSettings, source: str | Path = "series"
+    bvals: np.ndarray,
+    gradients: np.ndarray,
+    settings: FitSettings,
+    source: str | Path = "series",
+    *,
+    turned: bool = True,
 ) -> Shell:
     """The shell that determines the highest harmonic order, and of those the highest."""
     if settings.qball_shell is not None:
@@ -149,6 +169,8 @@ def qball_shell(
     if best.order >= (order or 2):
         return best
     largest = max(found, key=lambda shell: shell.directions)
+    if turned and (barely := _shell(bvals, gradients, largest.volumes, order or 2, turned)).order >= (order or 2):
+        return barely
     needer = f"fit.harmonic_order {order}" if order else "q-ball"
     cause = _too_few(largest, f"on its fullest shell (b={largest.bvalue})", needer, order or 2)
     raise InputError(source, cause + ("" if forms_shells(bvals) else "; its b-values do not form shells"))
@@ -178,9 +200,9 @@ def _reason(outcome: str, choose: Callable[[], object]) -> str | None:
 
 def skipped_fits(bvals: np.ndarray, gradients: np.ndarray) -> Skipped:
     """The fits that no setting would make possible."""
-    tensor = _reason("The tensor fit is skipped", lambda: tensor_shell(bvals, gradients, FitSettings()))
+    tensor = _reason("The tensor fit is skipped", lambda: tensor_shell(bvals, gradients, FitSettings(), turned=False))
     diffusivity = tensor and _reason("There is no mean diffusivity", lambda: diffusivity_shell(bvals, gradients))
-    qball = _reason("The q-ball fit is skipped", lambda: qball_shell(bvals, gradients, FitSettings()))
+    qball = _reason("The q-ball fit is skipped", lambda: qball_shell(bvals, gradients, FitSettings(), turned=False))
     return Skipped(tensor, diffusivity, qball)
 
 
@@ -188,9 +210,9 @@ def unmet_settings(bvals: np.ndarray, gradients: np.ndarray, settings: FitSettin
     """A sentence for each fit that is possible, but not as the settings ask."""
     skipped = skipped_fits(bvals, gradients)
     tensor = skipped.tensor is None and _reason(
-        "The tensor fit will fail", lambda: tensor_shell(bvals, gradients, settings)
+        "The tensor fit will fail", lambda: tensor_shell(bvals, gradients, settings, turned=False)
     )
     qball = skipped.qball is None and _reason(
-        "The q-ball fit will fail", lambda: qball_shell(bvals, gradients, settings)
+        "The q-ball fit will fail", lambda: qball_shell(bvals, gradients, settings, turned=False)
     )
     return [sentence for sentence in (tensor, qball) if sentence]
