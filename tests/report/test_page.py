@@ -58,7 +58,20 @@ def seen(tmp_path_factory):
 
 @pytest.mark.slow
 def test_every_picture_loads_with_no_other_file(seen):
-    names = ["overview", "shots", "coils", "residuals", "worst", "motion", "mask", "anisotropy", "fibres", "comparison"]
+    names = [
+        "fit",
+        "worst_volume",
+        "overview",
+        "shots",
+        "coils",
+        "residuals",
+        "worst",
+        "motion",
+        "mask",
+        "anisotropy",
+        "fibres",
+        "comparison",
+    ]
     assert [name for name, width, description in seen["images"] if width > 500 and description] == names
     assert set(seen["addresses"]) == {"data:"}
     assert seen["requests"] == 0
@@ -80,6 +93,7 @@ def test_names_stay_text(seen):
 
 def test_warnings_come_first_and_the_page_fits_a_narrow_window(seen):
     assert min(seen["tops"], key=seen["tops"].get) == "warnings"
+    assert seen["text"]["warnings"].startswith("Results may be wrong")
     assert seen["overflow"] == 0
 
 

@@ -28,11 +28,11 @@ def study(tmp_path_factory):
 def test_warnings_are_counted(study):
     """Two were planted. The marker's fibres run across its column, which the gradient check may well object to."""
     for row in study:
-        assert int(row["warnings"]) == 2 + (row["gradient_check"] == "suspect")
+        assert int(row["warnings"]) == int(row["serious_warnings"]) == 2 + (row["gradient_check"] == "suspect")
 
 
 def test_labels_stay_text(study):
-    assert [(row["subject"], row["session"]) for row in study] == [("01", "02"), ("NA", "n/a"), ("1e3", "n/a")]
+    assert [(row["subject"], row["session"]) for row in study] == [("01", "02"), ("1e3", "n/a"), ("NA", "n/a")]
 
 
 def test_numbers_are_those_of_the_phantom(study):

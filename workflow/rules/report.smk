@@ -47,6 +47,7 @@ rule scan_report:
         report(SCAN.report, caption="../report/scan.rst", category="Reports", labels={"scan": "{scan}"}),
         report(SCAN.overview, caption="../report/overview.rst", category="Pictures", labels={"scan": "{scan}"}),
         SCAN.qc,
+        SCAN.thumbnail,
     log:
         **REPORT.logs,
     threads: REPORT.threads
@@ -59,12 +60,13 @@ rule scan_report:
 
 
 rule study_table:
-    """A row for each scan."""
+    """A row for each scan, and one page to compare them on."""
     input:
         each_scan([SCAN.qc]),
         STUDY.outdated,
     output:
         report(ROOT / "qc.tsv", caption="../report/qc.rst", category="Study"),
+        ROOT / "qc.html",
     log:
         **STUDY.logs,
     localrule: True

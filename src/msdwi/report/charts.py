@@ -8,6 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from msdwi.data.calibration import GHOST_LIMIT
 from msdwi.data.results import Preview
+from msdwi.preprocess.judge import MAX_RESIDUAL
+from msdwi.preprocess.review import MAX_IMPOSSIBLE
 from msdwi.recon.health import HIGH_RESIDUAL, mismatch_limit
 from msdwi.report.results import Results
 from msdwi.report.views import WIDTH_IN, Sheet, window
@@ -41,6 +43,32 @@ def residuals(table: pd.DataFrame) -> Figure:
         _count_axes(ax)
         ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
         ax.set_ylabel("Slice")
+    return figure
+
+
+def slice_fit(results: Results) -> Figure:
+    """Each slice's residual from its prediction, with the faults marked, and its share of impossible tensors."""
+    table = results.slices
+    grid = table.pivot(index="slice", columns="volume", values="residual")
+    figure = Figure((WIDTH_IN, float(np.clip(1.8 + 0.06 * len(grid), 2.2, 4.5))), layout="constrained")
+    ax, side = figure.subplots(1, 2, width_ratios=(6, 1), sharey=True)
+    ax.set_facecolor("0.85")
+    image = ax.imshow(grid, origin="lower", aspect="auto", interpolation="nearest", vmin=0, vmax=MAX_RESIDUAL)
+    figure.colorbar(image, ax=ax, label="Residual / noise", extend="max", pad=0.01)
+    for fault, marker in {"lost_signal": "v", "moved": "o", "unexplained": "X"}.items():
+        rows = table[table["fault"] == fault]
+        if len(rows):
+            style = {"color": "red", "mec": "white", "mew": 0.4, "ms": 5, "label": fault.replace("_", " ")}
+            ax.plot(rows["volume"], rows["slice"], marker, scalex=False, scaley=False, **style)  # type: ignore[arg-type]
+            ax.legend(ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0, fontsize=9)
+    _count_axes(ax)
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    ax.set_ylabel("Slice")
+    impossible = 100 * np.array(results.quality["ImpossibleTensors"], float)
+    side.barh(range(len(impossible)), impossible, color="0.3")
+    side.axvline(100 * MAX_IMPOSSIBLE, color="red", lw=0.8)
+    side.set(xlabel="Impossible tensors (%)", xlim=(0, np.nanmax([*impossible, 150 * MAX_IMPOSSIBLE])))
+    side.set_ylim(-0.5, len(grid) - 0.5)
     return figure
 
 

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 
+import nibabel as nib
 import numpy as np
 from matplotlib.figure import Figure
 
 from msdwi.io.series import load_image
-from msdwi.preprocess.filters.apply import slice_axis
-from msdwi.report.results import Results, RunFiles, read_images
+from msdwi.report.results import Results, RunFiles, read_images, read_volume
 from msdwi.report.views import Sheet, View, colour_key, outline, window
 
 MOST_REPLACED = 6
+FEW_SLICES = 4  # fewer make no picture across them
 BRIGHT = 0.1  # of the window: the pixels that set the crop and the scale of the differences
 
 
@@ -49,23 +50,44 @@ def distortion(results: Results) -> Figure | None:
 
 def replaced_slices(results: Results) -> Figure | None:
     """The worst of them as acquired, above the same slices of the corrected series."""
-    table = results.dropouts
-    worst = table[table["replaced"]].sort_values("signal_ratio").head(MOST_REPLACED)
+    table = results.slices
+    worst = (
+        table[table["replaced"] == 1].sort_values("residual", ascending=False, na_position="first").head(MOST_REPLACED)
+    )
     if worst.empty:
         return None
     slices = worst["slice"].tolist()
     volumes = worst["volume"].tolist()
     acquired = results.reconstructed_images(slices, volumes)
     places = [results.corrected_slice(view) for view, _ in acquired]
-    corrected = read_images(results.paths.preproc, places, volumes)
-    sheet = Sheet(2 * len(worst), len(worst), results.view(0, 2).bounds(results.mask), widest_in=2.4)
+    corrected = read_images(results.paths.preproc, places, volumes, results.slice_axis)
+    sheet = Sheet(2 * len(worst), len(worst), results.view(0).bounds(results.mask), widest_in=2.4)
     for (view, image), volume, after in zip(acquired, volumes, corrected, strict=True):
         scaled = view.orient(image) * results.run_of(volume).gain
-        box = None if view.extent == results.view(0, 2).extent else view.extent
+        box = None if view.extent == results.view(0).extent else view.extent
         sheet.add(view, scaled, f"Volume {volume}, slice {view.index}", box, **window(after))
     for index, after in zip(places, corrected, strict=True):
-        view = results.view(index, 2)
+        view = results.view(index)
         sheet.add(view, view.orient(after), "Replaced and corrected", **window(after))
+    return sheet.figure
+
+
+def worst_volume(results: Results) -> Figure | None:
+    """Across its slices both ways, where a fault of some slices shows as stripes: as acquired, and corrected."""
+    volume = results.worst_volume
+    if volume is None or results.mask.shape[results.slice_axis] < FEW_SLICES:
+        return None
+    run = results.run_of(volume)
+    acquired = run.gain * read_volume(run.paths.recon, volume - run.start)
+    corrected = read_volume(results.paths.preproc, volume)
+    affine = nib.Nifti1Image.from_filename(run.paths.recon).affine
+    grey = window(results.series.weighted if corrected.max() <= 0 else corrected, results.mask)
+    views = [results.views(1, axis)[0] for axis in range(3) if axis != results.slice_axis]
+    sheet = Sheet(4, 4, views[0].extent)
+    for view in views:
+        own = View(affine, acquired.shape, min(view.index, acquired.shape[view.axis] - 1), view.axis)
+        sheet.add(own, own.cut(acquired), f"Volume {volume}, as acquired", own.extent, **grey)
+        sheet.add(view, view.cut(corrected), "Corrected", view.extent, **grey)
     return sheet.figure
 
 
@@ -89,7 +111,7 @@ def _examples(results: Results, step: str) -> list[FilteredSlice]:
             images, affine = load_image(path)
             after = images[..., 1]
             head = after > BRIGHT * window(after)["vmax"]
-            axis = slice_axis(head.shape, run.recon)
+            axis = run.slice_axis
             areas = np.moveaxis(head, axis, 0).sum(axis=(1, 2)).cumsum()
             view = View(affine, head.shape, int(np.searchsorted(areas, areas[-1] / 2)), axis)
             found.append(FilteredSlice(run, view, view.cut(images[..., 0]), view.cut(after), head))

@@ -10,6 +10,8 @@ from msdwi.report.results import Results
 
 KEY_NUMBERS = {  # a column of the quality-control table: its label and format
     "gradient_check": ("Gradient table", "{}"),
+    "snr_b0": ("SNR at b=0", "{:.0f}"),
+    "slice_residual_max": ("Worst slice / noise", "{:.1f}"),
     "residual_median": ("Residual / noise", "{:.2f}"),
     "unconverged_images": ("Unconverged images", "{}"),
     "shot_mismatch_max": ("Worst shot mismatch", "{:.0%}"),
@@ -17,6 +19,8 @@ KEY_NUMBERS = {  # a column of the quality-control table: its label and format
     "leakage": ("Slice leakage", "{:.1%}"),
     "fd_mean_mm": ("Framewise motion", "{:.2f} mm"),
     "dropout_slices": ("Dropout slices", "{}"),
+    "misfit_slices": ("Other faulty slices", "{}"),
+    "drift": ("Drift", "{:+.1%}"),
     "distortion_correction": ("Distortion correction", "{}"),
     "fa_median": ("Median FA", "{:.2f}"),
     "md_median": ("Median MD, mm²/s", "{:.5f}"),
@@ -55,7 +59,7 @@ def comparison_rows(table: pd.DataFrame) -> list[list[str]]:
 def key_numbers(row: dict[str, Any]) -> list[tuple[str, str, bool]]:
     """Label, value and whether it deserves a look."""
     alerts = {"gradient_check": row["gradient_check"] == "suspect"}
-    alerts |= {column: bool(row[column]) for column in ("unconverged_images", "dropout_slices")}
+    alerts |= {column: bool(row[column]) for column in ("unconverged_images", "dropout_slices", "misfit_slices")}
     return [
         (label, form.format(row[column]), alerts.get(column, False))
         for column, (label, form) in KEY_NUMBERS.items()

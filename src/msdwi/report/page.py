@@ -19,14 +19,14 @@ DPI = 125
 LISTED_DROPOUTS = 30
 
 
-def png(figure: Figure) -> bytes:
+def encoded(figure: Figure, kind: str = "png") -> bytes:
     buffer = BytesIO()
-    figure.savefig(buffer, format="png", dpi=DPI)
+    figure.savefig(buffer, format=kind, dpi=DPI)
     return buffer.getvalue()
 
 
 def draw_pictures(results: Results, processes: int = 1) -> dict[str, bytes]:
-    """The pictures that apply to this scan, as PNG files, by the names that the page has for them."""
+    """The pictures that apply to this scan, by the names that the page has for them. All but one are PNG files."""
     preview = results.preview
     residuals = results.residuals
     drawings: dict[str, Callable[[], Figure | None]] = {  # the slowest first
@@ -35,6 +35,8 @@ def draw_pictures(results: Results, processes: int = 1) -> dict[str, bytes]:
         "anisotropy": lambda: pictures.anisotropy(results),
         "overview": lambda: pictures.overview(results),
         "worst": lambda: None if residuals is None else charts.worst_sheet(results, residuals),
+        "fit": lambda: charts.slice_fit(results),
+        "worst_volume": lambda: corrections.worst_volume(results),
         "motion": lambda: charts.motion(results.motion) if results.corrected else None,
         "residuals": lambda: None if residuals is None else charts.residuals(residuals),
         "shots": lambda: pictures.shot_phases(results, preview) if preview else None,
@@ -47,11 +49,12 @@ def draw_pictures(results: Results, processes: int = 1) -> dict[str, bytes]:
         "distortion": lambda: corrections.distortion(results),
         "diffusivity": lambda: pictures.diffusivity(results),
         "comparison": lambda: pictures.comparison(results) if results.comparison else None,
+        "thumbnail": lambda: pictures.thumbnail(results),
     }
 
     def draw(name: str) -> bytes | None:
         figure = drawings[name]()
-        return png(figure) if figure else None
+        return encoded(figure, "jpg" if name == "thumbnail" else "png") if figure else None
 
     drawn = zip(drawings, in_processes(draw, list(drawings), processes), strict=True)
     return {name: image for name, image in drawn if image}
@@ -70,10 +73,12 @@ def render_page(results: Results, row: dict[str, Any], images: dict[str, bytes])
         results.comparison,
         results.field,
     )
+    serious, harmless = results.graded_warnings()
     spoilt = results.spoilt_shots
     return template.render(
         results=results,
-        warnings=results.notes("Warnings"),
+        warnings=serious,
+        remarks=harmless,
         assumptions=results.notes("Assumptions"),
         key_numbers=facts.key_numbers(row),
         acquisition=facts.acquisition(results),

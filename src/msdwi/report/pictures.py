@@ -57,6 +57,20 @@ def overview(results: Results) -> Figure:
     return sheet.figure
 
 
+def thumbnail(results: Results) -> Figure:
+    """For the study's page: the mean weighted image, then colour FA or b=0 within a slice and across the slices."""
+    view = results.main_view
+    across = results.views(1, (results.slice_axis + 2) % 3)[0]
+    series = results.series
+    last = series.b0 if results.colour_fa is None else brighten(results.colour_fa)
+    figure = Figure((2.16, 0.72), facecolor="black")
+    for place, (shown, image) in enumerate([(view, series.weighted), (view, last), (across, last)]):
+        ax = figure.add_axes((place / 3, 0, 1 / 3, 1))
+        grey = window(image, results.mask) if image.ndim == 3 else {}
+        shown.show(ax, shown.cut(image), shown.bounds(results.mask, 4), interpolation="antialiased", **grey)
+    return figure
+
+
 def shot_phases(results: Results, preview: Preview) -> Figure:
     view = results.main_view
     wheel = ScalarMappable(cmap="twilight")

@@ -6,7 +6,7 @@ import numpy as np
 
 from msdwi.report.charts import leaked_share
 from msdwi.report.results import Results
-from msdwi.report.table import FORMAT_VERSION
+from msdwi.report.table import FORMAT_VERSION, labels_of
 
 
 def _median(values: np.ndarray | None, mask: np.ndarray) -> float | None:
@@ -27,9 +27,31 @@ def _health(results: Results) -> dict[str, Any]:
     }
 
 
+def _judgement(results: Results) -> dict[str, Any]:
+    quality = results.quality
+    steps = results.preproc["Preprocessing"]
+    serious = [sentence for _, sentence in results.graded_warnings()[0]]
+    residuals = results.slices["residual"].dropna()
+    drifts = [run["Drift"] for run in steps["Runs"] if run["Drift"] is not None]
+    return {
+        "serious_warnings": len(serious),
+        "first_warning": " ".join(serious[0].partition(". ")[0].rstrip(".").split()) + "." if serious else None,
+        "snr_b0": quality["SignalToNoiseB0"],
+        "neighbour_correlation": quality["NeighbourCorrelation"],
+        "fit_residual": quality["FitResidual"],
+        "slice_residual_max": residuals.max() if len(residuals) else None,
+        "misfit_slices": int(results.slices["fault"].isin(["moved", "unexplained"]).sum()),
+        "impossible_tensors_max": max((own for own in quality["ImpossibleTensors"] if own is not None), default=None),
+        "drift": max(drifts, key=abs, default=None),
+        "drift_removed": str(steps["DriftRemoved"]).lower(),
+        "denoised": str(steps["Denoising"]).lower(),
+        "gibbs_removed": str(steps["GibbsRemoval"]).lower(),
+        **{f"cnr_b{round(shell['BValue'], -2)}": shell["Ratio"] for shell in quality["ContrastToNoise"]},
+    }
+
+
 def quality_row(results: Results) -> dict[str, Any]:
-    """The same columns for every scan, with None where one does not apply."""
-    labels = dict(part.split("-", 1) for part in results.paths.name.split("_"))
+    """The same columns for every scan, with None where one does not apply, and then one for each of its shells."""
     residuals = results.residuals
     mask = results.mask
     steps = results.motion["framewise_displacement"][1:]
@@ -39,8 +61,7 @@ def quality_row(results: Results) -> dict[str, Any]:
         angles = table[table["measure"] == "angle"].set_index("region")["absolute_difference"].to_dict()
     moved = results.corrected and len(steps) > 0
     return {
-        "subject": labels["sub"],
-        "session": labels.get("ses"),
+        **labels_of(results.paths.name),
         "simulated": str(results.simulated).lower(),
         "source_format": results.recon["SourceFormat"],
         "method": results.recon["Reconstruction"]["method"] if results.raw else None,
@@ -62,8 +83,9 @@ def quality_row(results: Results) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         **_health(results),
         "runs": len(results.runs),
-        "replaced_slices": int(results.dropouts["replaced"].sum()),
+        "replaced_slices": int(results.slices["replaced"].sum()),
         "distortion_correction": results.field.get("Method", "none"),
         "displacement_p99_voxels": results.field.get("DisplacementVoxels", {}).get("Percentile99"),
         "encoding_mismatch": results.field.get("MismatchAfter"),
+        **_judgement(results),
     }

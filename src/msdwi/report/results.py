@@ -1,7 +1,6 @@
 """A finished scan's files, read for the report."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +16,11 @@ from msdwi.io.series import FORMAT_VERSION, Series, load_image, open_image
 from msdwi.models.outputs import load_map
 from msdwi.models.requirements import Skipped
 from msdwi.models.voxels import finite_mean
+from msdwi.preprocess.review import NO_SIGNAL
 from msdwi.report.views import View
 
 # Format version 1 of that table lacks the last three, which are then NaN.
 RESIDUAL_COLUMNS = ["slice", "volume", "residual", "converged", "snr", "shot_mismatch", "map_ghost"]
-THIN = 8  # voxels; an axis shorter than this is taken to run across the slices
 
 
 def sidecar(path: Path) -> dict[str, Any]:
@@ -36,6 +35,7 @@ class RunFiles:
     recon: dict[str, Any]  # its sidecar
     start: int  # the number of its first volume in the corrected series
     gain: float
+    slice_axis: int
 
 
 def _runs(paths: ScanPaths) -> list[RunFiles]:
@@ -43,7 +43,7 @@ def _runs(paths: ScanPaths) -> list[RunFiles]:
     start = 0
     for run in sidecar(paths.preproc)["Preprocessing"].get("Runs", [{"Name": paths.name, "Volumes": 0, "Gain": 1}]):
         own = replace(paths, name=run["Name"])
-        runs.append(RunFiles(own, sidecar(own.recon), start, run["Gain"]))
+        runs.append(RunFiles(own, sidecar(own.recon), start, run["Gain"], "ijk".index(run.get("SliceAxis", "k"))))
         start += run["Volumes"]
     return runs
 
@@ -66,7 +66,7 @@ def _stage_sidecars(paths: ScanPaths, skipped: Skipped) -> dict[str, dict[str, A
     found = _input_sidecars(paths) | {
         "Correction": sidecar(paths.preproc),
         "Gradient table": sidecar(paths.gradient_check),
-        "Fits": {"Warnings": skipped.sentences},
+        "Fits": {"Warnings": skipped.sentences, "HarmlessWarnings": skipped.sentences},
     }
     if not skipped.tensor:
         found["Tensor"] = sidecar(paths.tensor("fa"))
@@ -89,13 +89,19 @@ def _joined_table(runs: list[RunFiles], files: list[Path]) -> pd.DataFrame | Non
     return pd.concat(tables, ignore_index=True) if tables else None
 
 
-def read_images(path: Path, slices: list[int], volumes: list[int]) -> list[np.ndarray]:
-    """Each (i, j) of a series, read in one pass and without holding the series."""
+def read_volume(path: Path, volume: int) -> np.ndarray:
+    with open_image(path) as image:
+        return np.nan_to_num(image.dataobj[..., volume])
+
+
+def read_images(path: Path, slices: list[int], volumes: list[int], axis: int) -> list[np.ndarray]:
+    """Each slice across `axis` of a series, read in one pass and without holding the series."""
     places = list(zip(volumes, slices, strict=True))
     with open_image(path) as image:
-        images = {
-            (volume, index): np.asarray(image.dataobj[:, :, index, volume]) for volume, index in sorted({*places})
-        }
+        images: dict[tuple[int, int], np.ndarray] = {}
+        for volume in sorted({*volumes}):
+            whole = np.asarray(image.dataobj[..., volume])
+            images |= {place: whole.take(place[1], axis) for place in places if place[0] == volume}
     return [images[place] for place in places]
 
 
@@ -144,6 +150,9 @@ class Results:
         judged = [run for run in self.runs if "SpoiltShots" in run.recon]
         self.spoilt_shots = _joined_table(judged, [run.paths.shot_table for run in judged])
         self.motion = _table(paths.motion)
+        self.quality = self.preproc["Quality"]
+        self.slice_axis = self.runs[0].slice_axis
+        self.slices = _table(paths.slice_table)
         self.dropouts = _table(paths.dropouts)
         replaced = set(map(tuple, self.preproc["Preprocessing"].get("ReplacedSlices", [])))
         listed = zip(self.dropouts["volume"], self.dropouts["slice"], strict=True)
@@ -183,18 +192,21 @@ class Results:
                 run.paths.recon,
                 [slices[row] for row in rows],
                 [volumes[row] - run.start for row in rows],
+                run.slice_axis,
             )
             for row, image in zip(rows, images, strict=True):
-                found[row] = (View(np.array(header.affine), header.shape, slices[row]), image)
+                found[row] = (View(np.array(header.affine), header.shape, slices[row], run.slice_axis), image)
         return [found[row] for row in range(len(volumes))]
 
     def corrected_slice(self, view: View) -> int:
         """The slice of the corrected series at the centre of a run's slice, by the headers."""
-        centre = view.affine @ [view.shape[0] / 2, view.shape[1] / 2, view.index, 1]
-        return int(np.rint(np.linalg.solve(self.series.affine, centre)[2]).clip(0, self.mask.shape[2] - 1))
+        voxel = np.divide(view.shape[:3], 2)
+        voxel[view.axis] = view.index
+        own = np.linalg.solve(self.series.affine, view.affine @ [*voxel, 1])[self.slice_axis]
+        return int(np.rint(own).clip(0, self.mask.shape[self.slice_axis] - 1))
 
     def notes(self, kind: str) -> list[tuple[str, str]]:
-        """Every stage's `Warnings` or `Assumptions`, as (stage, sentence), each once for each scan."""
+        """Every stage's `Warnings`, say, as (stage, sentence), each once for each scan."""
         sidecars = dict(self.stages)
         if self.comparison:
             other = _stage_sidecars(self.paths.single_shot, Skipped())
@@ -206,11 +218,18 @@ class Results:
                 stages.setdefault((stage.startswith("Single-shot"), sentence), stage)
         return [(stage, sentence) for (_, sentence), stage in stages.items()]
 
-    @cached_property
-    def slice_axis(self) -> int:
-        """The third axis, unless a NIfTI input stores its few slices along another."""
-        shape = self.mask.shape
-        return int(np.argmin(shape)) if not self.raw and min(shape) < THIN <= shape[2] else 2
+    def graded_warnings(self) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
+        """Those that mean that results may be wrong, and the harmless ones."""
+        harmless = self.notes("HarmlessWarnings")
+        serious = [warning for warning in self.notes("Warnings") if warning not in harmless]
+        return sorted(serious, key=lambda warning: not warning[1].startswith(NO_SIGNAL)), harmless
+
+    @property
+    def worst_volume(self) -> int | None:
+        """The one with the most faulty slices or, with none, the largest residuals."""
+        table = self.slices
+        misfit = table["residual"].fillna(0) + 100 * ~table["fault"].isin(["none", "not_judged"])
+        return int(misfit.groupby(table["volume"]).mean().idxmax()) if misfit.any() else None
 
     def view(self, index: int, axis: int | None = None) -> View:
         return View(self.series.affine, self.mask.shape, int(index), self.slice_axis if axis is None else axis)

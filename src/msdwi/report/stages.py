@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 def report_stage(paths: ScanPaths, compared: bool, skipped: Skipped = Skipped(), threads: int = 1) -> None:  # noqa: B008 - frozen
-    """Write a scan's HTML report, its overview picture and its row of the quality-control table.
+    """Write a scan's HTML report, its overview picture, and its row and thumbnail for the study.
 
     Parameters
     ----------
@@ -37,8 +37,9 @@ def report_stage(paths: ScanPaths, compared: bool, skipped: Skipped = Skipped(),
     with style.context("default"):  # not the user's matplotlibrc
         images = draw_pictures(results, threads)
     page = render_page(results, row, images)
-    with atomic(paths.overview) as scratch:
-        scratch.write_bytes(images["overview"])
+    for path, name in ((paths.overview, "overview"), (paths.thumbnail, "thumbnail")):
+        with atomic(path) as scratch:
+            scratch.write_bytes(images[name])
     write_table(paths.qc, pd.DataFrame([row]))
     write_text(paths.report, page)
     log.info("Wrote %s, with %d warnings", paths.report, row["warnings"])

@@ -67,6 +67,7 @@ def _outputs(plan: Plan) -> list[str]:
         "ODFs": paths.qball("odf"),
         "comparison": paths.comparison,
         "QC table": plan.results / "qc.tsv",
+        "QC page": plan.results / "qc.html",
         "figures": plan.results / "figures",
     }
     lines = [f"{label:<14} {path}" for label, path in named.items() if path.exists()]
@@ -118,9 +119,19 @@ def _left_over(plan: Plan, name: str) -> list[Path]:
     return [file for file in files if file.exists() and file.stat().st_mtime <= paths.preproc.stat().st_mtime]
 
 
+def _status(plan: Plan, name: str) -> str:
+    """A scan is done if none of its jobs has run since its row was written."""
+    paths = plan.paths(name)
+    written = paths.qc.stat().st_mtime if paths.qc.exists() else 0
+    logs = [log for part in {name, *plan.all_parts(name)} for log in plan.paths(part).log("").parent.glob("*.log")]
+    if any(messages_in(log, "ERROR", written) for log in [*logs, plan.results / "logs" / f"{name}_report.log"]):
+        return "failed"
+    return "done" if written and all(log.stat().st_mtime <= written for log in logs) else "unfinished"
+
+
 def conclude(plan: Plan, *, failed: bool) -> None:
     """What no job may do, since the files are other rules'."""
-    from msdwi.report.table import study_stage
+    from msdwi.report.table import write_study
 
     for name in [*plan.scans, *(name + SINGLE_SHOT for name in plan.scans if plan.compared(name))]:
         with suppress(OSError, KeyError, InputError):  # it has no corrected series, or an earlier release's
@@ -128,7 +139,7 @@ def conclude(plan: Plan, *, failed: bool) -> None:
                 remove(file)
     if failed and (tables := sorted(plan.results.glob("qc/sub-*.tsv"))):  # one scan has kept the others from the table
         with suppress(OSError):  # the run may have failed on a full disk
-            study_stage(tables, plan.results / "qc.tsv")
+            write_study(tables, {name: _status(plan, name) for name in plan.scans}, plan.results / "qc.tsv")
 
 
 def remove_kspace(plan: Plan) -> None:
