@@ -317,3 +317,21 @@ def test_a_pair_with_other_echo_times_is_queried_and_a_blank_b0_is_not_the_refer
     facts = estimate(tmp_path, *scans)[2]
     assert any("differ in EchoTime, and so in contrast" in sentence for sentence in facts["Warnings"])
     assert facts["ReferenceVolume"] == 1
+
+
+@pytest.mark.slow
+def test_a_run_after_a_new_shim_is_corrected_by_its_own_field(tmp_path):
+    paths, names = ScanPaths(tmp_path, "sub-01"), ["sub-01_run-1", "sub-01_run-2"]
+    for name, owner, hz, move in zip(names, ["sub-01", names[1]], (250.0, 125.0), (0, 3.75), strict=True):
+        own = replace(paths, name=owner)
+        for path, descending in ((replace(paths, name=name).recon, False), (own.reversed.recon, True)):
+            series, _, sidecar = scan(descending, hz)
+            moved(volumes(series, [0]), [move, *[0] * 8]).save(path, sidecar)
+        field_stage(own, name, own.reversed.name, None, 1)
+    errors = []
+    for own_fields in (None, names[1:]):
+        preprocess_stage(paths, PreprocessSettings(), 1, runs=names, unwarp=True, own_fields=own_fields)
+        truth = scan()[1]
+        errors.append(image_error(Series.load(paths.preproc).data[..., 1:], replace(truth, still=truth.still[..., :1])))
+
+    assert errors[1] < 0.042 < errors[0] / 2

@@ -65,9 +65,18 @@ def reconstructed(names):
     return each_scan(series(SCAN.recon), parts) + records
 
 
+def own_fields(name):
+    """The later runs that have a reversed scan of their own."""
+    return [run for run in PLAN.runs(name)[1:] if PLAN.reversed_of(run)]
+
+
+def fields(name):
+    return each_scan(FIELD, [name, *own_fields(name)] if PLAN.has_field(name) else [])
+
+
 def corrected(name):
     noise_maps = each_scan(with_sidecars([SCAN.noise_map]), PLAN.denoised_runs(name))
-    return each_scan([*CORRECTED, SCAN.gradient_check, *(FIELD if PLAN.has_field(name) else [])], [name]) + noise_maps
+    return each_scan([*CORRECTED, SCAN.gradient_check], [name]) + fields(name) + noise_maps
 
 
 def results_of(name):

@@ -20,7 +20,7 @@ checkpoint check_pairing:
 
 
 rule estimate_field:
-    """The susceptibility field, on the grid of the first run."""
+    """The susceptibility field, on the grid of the first run, or of a run that has its own."""
     input:
         lambda wildcards: each_scan(series(SCAN.recon), field_scans(wildcards.scan)),
         inspected,
@@ -41,7 +41,7 @@ rule correct:
     """Filter, register the volumes, undo the distortion, join the runs and rotate the gradients."""
     input:
         lambda wildcards: each_scan(series(SCAN.recon), PLAN.runs(wildcards.scan)),
-        lambda wildcards: each_scan(FIELD, [wildcards.scan]) if PLAN.has_field(wildcards.scan) else [],
+        lambda wildcards: fields(wildcards.scan),
         inspected,
         CORRECT.outdated,
     output:

@@ -35,7 +35,7 @@ def _resample_run(
 ) -> None:
     """Write the corrected volumes into `out` (i, j, k, volume), each by one interpolation."""
     transforms = fit.transforms @ run.seen_from(first)
-    shift_mm = run.encoding.shift_mm(first.encoding)
+    shift_mm = run.shift_mm(first)
     jacobians = np.linalg.det(fit.transforms) if method == "model" else np.ones(len(transforms))
     untouched = method == "none" and unwarper.field is None
 
@@ -51,7 +51,7 @@ def _resample_run(
 def _mark_missing(run: Run, fit: RunFit, first: Run, unwarper: Unwarper, out: np.ndarray, mask: np.ndarray) -> None:
     """What a run did not measure becomes NaN in the brain, so that no model is fitted there, and zero outside it."""
     transforms = fit.transforms @ run.seen_from(first)
-    shift_mm = run.encoding.shift_mm(first.encoding)
+    shift_mm = run.shift_mm(first)
     marks = np.where(mask, np.nan, 0)
     for volume, gap in run.missing.items():
         reached = unwarper.sample(gap.astype(np.float32), run.grid, transforms[volume], shift_mm) > MAX_SHARE
@@ -101,7 +101,7 @@ def correct(
         How many volumes are worked on at once.
     field
         The off-resonance (i, j, k) on the first run's grid, undistorted. It is in Hz, or in voxels if that run has no
-        readout time.
+        readout time. A later run may have its own.
     mask
         A user's own brain mask, boolean (i, j, k) on that grid, in place of the automatic one.
 
@@ -146,15 +146,19 @@ def _correct_along_k(
         bvals = _joined_bvals(runs)
         data = np.empty((*brain.shape, len(bvals)), np.float32, order="F")
         parts = np.split(data, np.cumsum([len(run.series.bvals) for run in runs[:-1]], dtype=int), axis=-1)
-        for run, fit, part in zip(repaired, fits, parts, strict=True):
-            _resample_run(run, fit, first, unwarper, part, method, pool)
+        unwarpers = [
+            run.unwarper(unwarper, fit.transforms[fit.reference] @ run.seen_from(first))
+            for run, fit in zip(repaired, fits, strict=True)
+        ]
+        for run, fit, own, part in zip(repaired, fits, unwarpers, parts, strict=True):
+            _resample_run(run, fit, first, own, part, method, pool)
         data[:, :, empty_slices(runs[0].series)] = 0
         affine = first.series.affine
         gradients = _joined_gradients(repaired, fits, method)
         if mask is None:
             mask = brain_mask(Series(parts[0], affine, first.series.bvals, first.series.gradients), threads)
-        for run, fit, part in zip(repaired, fits, parts, strict=True):
-            _mark_missing(run, fit, first, unwarper, part, mask)
+        for run, fit, own, part in zip(repaired, fits, unwarpers, parts, strict=True):
+            _mark_missing(run, fit, first, own, part, mask)
         series = Series(data, affine, bvals, gradients)
         measured = np.concatenate([fit.replaced.mean(axis=1) < 0.2 for fit in fits])
         return Corrected(series, mask, fits, measure_quality(series, mask, measured))

@@ -41,6 +41,9 @@ class Run:
     excitations: np.ndarray | None = None  # (slice,): a label that slices excited together share
     slice_axis: int = 2
     reference: int | None = None  # the volume whose pose is kept, if that is settled, as by a field
+    own_field: np.ndarray | None = (
+        None  # (i, j, k) on its grid and in its unit, if the first run's does not hold for it
+    )
 
     @property
     def grid(self) -> Grid:
@@ -55,8 +58,23 @@ class Run:
         encoding = replace(self.encoding, affine=affine, axis=(self.encoding.axis + steps) % 3)
         missing = {volume: rolled(gap, steps) for volume, gap in self.missing.items()}
         return replace(
-            self, series=series, encoding=encoding, missing=missing, slice_axis=(self.slice_axis + steps) % 3
+            self,
+            series=series,
+            encoding=encoding,
+            missing=missing,
+            slice_axis=(self.slice_axis + steps) % 3,
+            own_field=None if self.own_field is None else rolled(self.own_field, steps),
         )
+
+    def shift_mm(self, first: "Run") -> np.ndarray:
+        """The displacement (3,) by one unit of the field that applies to it."""
+        return self.encoding.shift_mm(first.encoding if self.own_field is None else self.encoding)
+
+    def unwarper(self, shared: Unwarper, pose: np.ndarray) -> Unwarper:
+        """The first run's, or one with this run's own field on that grid, whose point x this run shows at pose · x."""
+        if self.own_field is None:
+            return shared
+        return Unwarper(self.grid, self.own_field).moved(np.linalg.inv(pose), shared.grid)
 
     def seen_from(self, other: "Run") -> np.ndarray:
         """(4, 4): from positions on the other run's grid to the same place in the scanner on this one's."""
@@ -163,15 +181,17 @@ class Reference:
         image = self.unwarper.unwarp(image, first.grid, np.eye(4), first.encoding.shift_mm(first.encoding))
         target = Target(image, first.grid, around(self.mask, first.grid))
         mean = aligned_mean(run, fit.transforms, other)
-        shift_mm = run.encoding.shift_mm(self.run.encoding)
+        shift_mm = run.shift_mm(first)
         planned = run.seen_from(self.run)
         generators = rigid_generators()[self.run.grid.measurable(rigid_generators()) & register]
         pose = planned
         for _ in range(1 if self.unwarper.field is None else PLACEMENT_PASSES):
-            undistorted = self.unwarper.moved(pose, run.grid).unwarp(mean, run.grid, np.eye(4), shift_mm)
+            undistorted = (
+                run.unwarper(self.unwarper, pose).moved(pose, run.grid).unwarp(mean, run.grid, np.eye(4), shift_mm)
+            )
             match = target.register(undistorted, run.grid, generators, pose)
             pose = match.transform
-        placed = self.unwarper.unwarp(mean, run.grid, pose, shift_mm)
+        placed = run.unwarper(self.unwarper, pose).unwarp(mean, run.grid, pose, shift_mm)
         shared = self.mask & self.run.grid.within(run.grid, pose) & (placed > 0) & (image > 0)
         gain = float(np.median(image[shared] / placed[shared])) if alike and shared.any() else 1.0
         if not alike:

@@ -62,6 +62,11 @@ def _load_run(
     return Run(series, encoding, missing, slice_groups(sidecar, series.data.shape[axis]), axis), sidecar
 
 
+def _reference_of(field: Path) -> int:
+    """The volume in whose pose a field is."""
+    return int(read_json(beside(field, ".json"), FORMAT_VERSION)["ReferenceVolume"])
+
+
 def _write_table(path: Path, table: pd.DataFrame) -> None:
     write_text(path, table.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.6g"))
 
@@ -86,6 +91,7 @@ def _run_facts(names: Sequence[str], runs: Sequence[Run], result: Corrected) -> 
             "SliceAxis": "ijk"[run.slice_axis],
             "Drift": fit.drift and round(fit.drift.change, 4),
             "DriftRemoved": fit.drift_removed,
+            "OwnField": run.own_field is not None,
         }
         for name, run, fit in zip(names, runs, result.fits, strict=True)
     ]
@@ -110,11 +116,13 @@ def preprocess_stage(
     mask: Path | None = None,
     runs: list[str] | None = None,
     unwarp: bool = False,
+    own_fields: list[str] | None = None,
 ) -> None:
     """Correct motion and eddy currents, mask the brain, and judge every slice, and replace those that do not fit.
 
     `mask` is a user's own, on any grid. `runs` names the reconstructions to join, by default the scan's own.
-    With `unwarp`, the field that the `field` stage wrote is undone in the same resampling.
+    With `unwarp`, the field that the `field` stage wrote is undone in the same resampling. `own_fields` names the
+    later runs for which it wrote another.
     """
     notes = Notes()
     names = runs or [paths.name]
@@ -125,8 +133,11 @@ def preprocess_stage(
     sidecars = [sidecar for _, sidecar in loaded]
     if not any(is_b0(run.series.bvals).any() for run in acquired):
         raise InputError(replace(paths, name=names[0]).recon, "has no b=0 volume to register to; check its b-values")
-    if unwarp:  # the field is in the pose of that volume
-        acquired[0] = replace(acquired[0], reference=read_json(beside(paths.field, ".json"))["ReferenceVolume"])
+    if unwarp:
+        acquired[0] = replace(acquired[0], reference=_reference_of(paths.field))
+    for name in own_fields or []:
+        index, path = names.index(name), replace(paths, name=name).field
+        acquired[index] = replace(acquired[index], reference=_reference_of(path), own_field=load_image(path)[0])
     first = acquired[0]
     own_mask = read_mask(mask, first.series.data.shape, first.series.affine) if mask else None
     field = load_image(paths.field)[0] if unwarp else None

@@ -36,6 +36,7 @@ class RunFiles:
     start: int  # the number of its first volume in the corrected series
     gain: float
     slice_axis: int
+    own_field: bool
 
 
 def _runs(paths: ScanPaths) -> list[RunFiles]:
@@ -43,7 +44,8 @@ def _runs(paths: ScanPaths) -> list[RunFiles]:
     start = 0
     for run in sidecar(paths.preproc)["Preprocessing"].get("Runs", [{"Name": paths.name, "Volumes": 0, "Gain": 1}]):
         own = replace(paths, name=run["Name"])
-        runs.append(RunFiles(own, sidecar(own.recon), start, run["Gain"], "ijk".index(run.get("SliceAxis", "k"))))
+        axis = "ijk".index(run.get("SliceAxis", "k"))
+        runs.append(RunFiles(own, sidecar(own.recon), start, run["Gain"], axis, run.get("OwnField", False)))
         start += run["Volumes"]
     return runs
 
@@ -53,7 +55,11 @@ def _input_sidecars(paths: ScanPaths) -> dict[str, dict[str, Any]]:
     found = {}
     for run in _runs(paths):
         stage = "Input" if run.recon["SourceFormat"] == "nifti" else "Reconstruction"
-        found[stage + run.paths.name.removeprefix(paths.name).replace("_run-", " of run ")] = run.recon
+        which = run.paths.name.removeprefix(paths.name).replace("_run-", " of run ")
+        found[stage + which] = run.recon
+        if run.own_field:
+            found[f"Reversed scan{which}"] = sidecar(run.paths.reversed.recon)
+            found[f"Field{which}"] = sidecar(run.paths.field)
     if sidecar(paths.preproc)["Preprocessing"].get("SusceptibilityCorrected"):
         field = sidecar(paths.field)
         if paths.reversed.name in field["Scans"]:

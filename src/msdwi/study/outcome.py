@@ -110,6 +110,7 @@ def _left_over(plan: Plan, name: str) -> list[Path]:
     steps = read_json(beside(paths.preproc, ".json"))["Preprocessing"]
     found = [replace(paths, name=run).noise_map for run in {name, *plan.runs(name)} - {*steps["DenoisedRuns"]}]
     found += [] if steps["SusceptibilityCorrected"] else [paths.field]
+    found += [replace(paths, name=run["Name"]).field for run in steps["Runs"][1:] if not run["OwnField"]]
     skipped = plan.skipped(name)
     kinds: dict[str, object] = {"model-tensor_": skipped.tensor, "model-qball_": skipped.qball}
     kinds |= {"model-adc_": skipped.diffusivity or not skipped.tensor}
