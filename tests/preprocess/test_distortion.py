@@ -335,3 +335,25 @@ def test_a_run_after_a_new_shim_is_corrected_by_its_own_field(tmp_path):
         errors.append(image_error(Series.load(paths.preproc).data[..., 1:], replace(truth, still=truth.still[..., :1])))
 
     assert errors[1] < 0.042 < errors[0] / 2
+
+
+@pytest.mark.slow
+def test_reversed_volumes_within_a_scan_give_the_field_and_keep_their_places(tmp_path):
+    (series, truth, sidecar), (other, _, _) = scan(), scan(descending=True)
+    order, against = np.arange(18) // 2, np.arange(18) % 2 == 0
+    mixed = volumes(series, order)
+    mixed.data[..., against] = other.data[..., order[against]]
+    mixed.data[:, :, 4, 6] *= 0.3
+    paths = ScanPaths(tmp_path, "sub-01")
+    mixed.save(paths.recon, sidecar | {"ReversedVolumes": np.flatnonzero(against)})
+    preprocess_stage(paths, PreprocessSettings("none"), 1)
+    assert "no field undoes" in read_json(beside(paths.preproc, ".json"))["Warnings"][-1]
+    field_stage(paths, paths.name, paths.name, None, 1)
+    preprocess_stage(paths, PreprocessSettings(), 1, unwarp=True)
+    found, steps = Series.load(paths.preproc), read_json(beside(paths.preproc, ".json"))["Preprocessing"]
+    assert (steps["ReferenceVolume"], steps["Runs"][0]["Volumes"]) == (1, 18)
+    assert paths.dropouts.read_text().splitlines()[1].startswith("6\t4\t")
+    assert angles_deg(found.gradients[2:], mixed.gradients[2:]).max() < 0.3
+    errors = [image_error(found.data[..., v], replace(truth, still=truth.still[..., order[v]])) for v in range(18)]
+
+    assert max(errors) < 0.065

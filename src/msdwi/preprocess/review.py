@@ -161,6 +161,11 @@ def review_encodings(runs: list[Run], has_field: bool, notes: Notes) -> None:
     if has_field:
         if not all(run.encoding.readout_s for run in runs):
             notes.assume("A readout time is unknown, so that run was taken to be displaced as far as the first.")
+    elif any(run.encoding.opposes(first) for run in runs):
+        notes.warn(
+            "Some volumes have the opposite phase encoding, and no field undoes their opposite distortion, so they do "
+            "not lie on the others. The field needs a b=0 volume of each direction, a reversed scan or a field map."
+        )
     elif not first.sign:
         notes.warn("The runs' phase-encode directions are unknown, so they were taken to be the same.")
     elif max(shifts_mm) > (1 + SAME_TIME) * min(shifts_mm):

@@ -66,6 +66,15 @@ class Run:
             own_field=None if self.own_field is None else rolled(self.own_field, steps),
         )
 
+    def part(self, volumes: np.ndarray, *, opposite: bool) -> "Run":
+        """Those `volumes`, in rising order, as a run of their own, which may have the `opposite` phase encoding."""
+        whole = self.series
+        series = Series(whole.data[..., volumes], whole.affine, whole.bvals[volumes], whole.gradients[volumes])
+        encoding = replace(self.encoding, sign=-self.encoding.sign) if opposite else self.encoding
+        missing = {row: self.missing[volume] for row, volume in enumerate(volumes) if volume in self.missing}
+        reference = None if self.reference is None or opposite else int(np.searchsorted(volumes, self.reference))
+        return replace(self, series=series, encoding=encoding, missing=missing, reference=reference)
+
     def shift_mm(self, first: "Run") -> np.ndarray:
         """The displacement (3,) by one unit of the field that applies to it."""
         return self.encoding.shift_mm(first.encoding if self.own_field is None else self.encoding)

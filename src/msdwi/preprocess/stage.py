@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -71,21 +71,48 @@ def _write_table(path: Path, table: pd.DataFrame) -> None:
     write_text(path, table.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.6g"))
 
 
-def _shared_facts(sidecars: Sequence[dict[str, Any]], runs: Sequence[Run]) -> dict[str, Any]:
+class _Part(NamedTuple):
+    """The volumes of one run that share a phase-encode direction."""
+
+    name: str
+    sidecar: dict[str, Any]
+    run: Run
+    volumes: np.ndarray  # their numbers in the joined series
+
+
+def _parts(names: Sequence[str], runs: Sequence[Run], sidecars: Sequence[dict[str, Any]]) -> list[_Part]:
+    """A run's `ReversedVolumes` are distorted the other way, and so are corrected as if they were another run."""
+    parts = []
+    start = 0
+    for name, run, sidecar in zip(names, runs, sidecars, strict=True):
+        volumes = np.arange(len(run.series.bvals))
+        against = np.isin(volumes, sidecar.get("ReversedVolumes", []))
+        for opposite in np.unique(against):
+            own = volumes[against == opposite]
+            parts.append(_Part(name, sidecar, run.part(own, opposite=opposite) if against.any() else run, start + own))
+        start += len(volumes)
+    return parts
+
+
+def _shared_facts(parts: Sequence[_Part]) -> dict[str, Any]:
     """What all runs' sidecars agree on, and so is true of the joined series."""
+    sidecars = [part.sidecar for part in parts]
     shared = {key: value for key, value in sidecars[0].items() if all(other.get(key) == value for other in sidecars)}
     shared.pop("HarmlessWarnings", None)
-    axes = [voxel_axes(run.series.affine) for run in runs]
+    if len({part.name for part in parts}) > 1:
+        shared.pop("ReversedVolumes", None)  # they count within each run
+    axes = [voxel_axes(part.run.series.affine) for part in parts]
     if not all(np.diag(own.T @ axes[0]).min() > 0.9 for own in axes):  # then the same letter is another direction
         return {key: value for key, value in shared.items() if not key.startswith(("PhaseEncoding", "Slice"))}
     return shared
 
 
-def _run_facts(names: Sequence[str], runs: Sequence[Run], result: Corrected) -> list[dict[str, Any]]:
-    return [
-        {
+def _run_facts(parts: Sequence[_Part], result: Corrected) -> list[dict[str, Any]]:
+    facts: dict[str, dict[str, Any]] = {}
+    for (name, _, run, volumes), fit in zip(parts, result.fits, strict=True):
+        own = {
             "Name": name,
-            "Volumes": len(fit.transforms),
+            "Volumes": 0,
             "Gain": round(fit.gain, 6),
             "PhaseEncoding": run.encoding.describe(),
             "SliceAxis": "ijk"[run.slice_axis],
@@ -93,20 +120,26 @@ def _run_facts(names: Sequence[str], runs: Sequence[Run], result: Corrected) -> 
             "DriftRemoved": fit.drift_removed,
             "OwnField": run.own_field is not None,
         }
-        for name, run, fit in zip(names, runs, result.fits, strict=True)
-    ]
+        facts.setdefault(name, own)["Volumes"] += len(volumes)
+    return list(facts.values())
 
 
-def _slice_table(result: Corrected) -> pd.DataFrame:
-    """A row for each slice. Volumes count through the joined series."""
-    tables = []
-    start = 0
-    for fit in result.fits:
+def _tables(parts: Sequence[_Part], result: Corrected) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The motion of each volume, and the fit of each slice. Volumes count through the joined series."""
+    motion = []
+    slices = []
+    for (_, _, run, volumes), fit in zip(parts, result.fits, strict=True):
+        motion.append(motion_table(run.series, fit.transforms, run.encoding.axis).set_axis(volumes))
         table = fit.slices.table().assign(replaced=fit.replaced.ravel().astype(int))
-        table["volume"] += start
-        tables.append(table)
-        start += len(fit.transforms)
-    return pd.concat(tables, ignore_index=True)
+        slices.append(table.assign(volume=volumes[table["volume"]]))
+    return pd.concat(motion).sort_index(), pd.concat(slices).sort_values(["volume", "slice"], ignore_index=True)
+
+
+def _in_acquired_order(series: Series, parts: Sequence[_Part]) -> Series:
+    order = np.concatenate([part.volumes for part in parts]).argsort()
+    if (np.diff(order) > 0).all():
+        return series
+    return Series(series.data[..., order], series.affine, series.bvals[order], series.gradients[order])
 
 
 def preprocess_stage(
@@ -128,9 +161,9 @@ def preprocess_stage(
     names = runs or [paths.name]
     remove(paths.filtered)
     paths.filtered.mkdir(parents=True)
-    loaded = [_load_run(paths, name, settings, threads, notes) for name in names]
-    acquired = [run for run, _ in loaded]
-    sidecars = [sidecar for _, sidecar in loaded]
+    acquired, sidecars = map(
+        list, zip(*(_load_run(paths, name, settings, threads, notes) for name in names), strict=True)
+    )
     if not any(is_b0(run.series.bvals).any() for run in acquired):
         raise InputError(replace(paths, name=names[0]).recon, "has no b=0 volume to register to; check its b-values")
     if unwarp:
@@ -138,14 +171,15 @@ def preprocess_stage(
     for name in own_fields or []:
         index, path = names.index(name), replace(paths, name=name).field
         acquired[index] = replace(acquired[index], reference=_reference_of(path), own_field=load_image(path)[0])
+    parts = _parts(names, acquired, sidecars)
+    acquired = [part.run for part in parts]
     first = acquired[0]
     own_mask = read_mask(mask, first.series.data.shape, first.series.affine) if mask else None
     field = load_image(paths.field)[0] if unwarp else None
     result = correct(acquired, settings, threads, field, own_mask)
 
-    fitted = zip(acquired, result.fits, strict=True)
-    motion = pd.concat([motion_table(run.series, fit.transforms, run.encoding.axis) for run, fit in fitted])
-    slices = _slice_table(result)
+    result = replace(result, series=_in_acquired_order(result.series, parts))
+    motion, slices = _tables(parts, result)
     review.review_mask(first, result, mask is not None, notes)
     if review.review_quality(result.quality, notes):
         review.review_slices(slices, result.series.bvals, settings, notes)
@@ -154,7 +188,7 @@ def preprocess_stage(
             notes = notes.joined(fit.notes)
             review.review_drift(fit, notes)
     review.review_unjudged(acquired, result, notes)
-    review.review_runs(names, sidecars, result, notes)
+    review.review_runs([part.name for part in parts], sidecars, result, notes)
     review.review_encodings(acquired, unwarp, notes)
     notes.show()
 
@@ -168,7 +202,7 @@ def preprocess_stage(
         "DenoisedRuns": denoised,
         "GibbsRemoval": settings.gibbs,
         "Correction": settings.correction,
-        "ReferenceVolume": result.fits[0].reference,
+        "ReferenceVolume": int(parts[0].volumes[result.fits[0].reference]),
         "PhaseEncodingAxis": "ijk"[first.encoding.axis],
         "GradientsRotated": settings.correction == "model",
         "IntensitiesRescaled": settings.correction == "model",
@@ -176,8 +210,8 @@ def preprocess_stage(
         "DriftRemoved": any(fit.drift_removed for fit in result.fits),
         "ReplacedSlices": slices[slices["replaced"] == 1][["volume", "slice"]].to_numpy(),
         "Mask": "automatic" if mask is None else "given",
-        "Runs": _run_facts(names, acquired, result),
+        "Runs": _run_facts(parts, result),
     }
     own = {"SkullStripped": False, "Preprocessing": steps, "Quality": result.quality.sidecar()}
-    sidecar = _shared_facts(sidecars, acquired) | own | notes.sidecar()
+    sidecar = _shared_facts(parts) | own | notes.sidecar()
     result.series.save(paths.preproc, sidecar, mrtrix_table=True, threads=threads)

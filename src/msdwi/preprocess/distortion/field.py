@@ -115,11 +115,15 @@ def _some_volumes(series: Series, chosen: np.ndarray) -> Series:
     return Series(series.data[..., chosen], series.affine, np.zeros(len(chosen)), np.zeros((len(chosen), 3)))
 
 
-def _load_unweighted(paths: ScanPaths, pool: Executor, notes: Notes) -> _Unweighted:
+def _load_unweighted(paths: ScanPaths, pool: Executor, notes: Notes, *, opposite: bool = False) -> _Unweighted:
+    """The b=0 volumes that run the scan's own way or, if `opposite`, those among its `ReversedVolumes`."""
     series = Series.load(paths.recon)
     sidecar = read_json(beside(paths.recon, ".json"), FORMAT_VERSION)
     encoding = PhaseEncoding.from_sidecar(sidecar, series.affine)
     volumes = np.flatnonzero(is_b0(series.bvals))
+    volumes = volumes[np.isin(volumes, sidecar.get("ReversedVolumes", [])) == opposite]
+    if opposite:
+        encoding = replace(encoding, sign=-encoding.sign)
     if not len(volumes):
         raise InputError(paths.recon, "has no b=0 volume, which the field needs; put a run that has one in its place")
     steps = 2 - slice_axis(series.data.shape, sidecar)
@@ -202,13 +206,14 @@ def field_stage(
 ) -> None:
     """Write the field of the scan named `forward`, from the scan named `backward` or else from `fieldmap`.
 
-    `units` are the field map's, if its sidecar names none.
+    With one name for both, that scan has both directions. `units` are the field map's, if its sidecar names none.
     """
     notes = Notes()
     with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
         first = _load_unweighted(replace(paths, name=forward), pool, notes)
         if backward:
-            estimate = _from_pair(first, _load_unweighted(replace(paths, name=backward), pool, notes), notes)
+            second = _load_unweighted(replace(paths, name=backward), pool, notes, opposite=backward == forward)
+            estimate = _from_pair(first, second, notes)
         else:
             assert fieldmap is not None
             estimate = _from_fieldmap(first, fieldmap, units, notes)
