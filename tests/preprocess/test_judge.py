@@ -89,6 +89,12 @@ def test_a_dim_slice_of_the_only_b0_is_named_twice_over(tmp_path):
     assert "HarmlessWarnings" not in sidecar
 
 
+def test_a_bright_lesion_is_no_dropout_of_the_only_b0():
+    series, _ = head(ONE_B0)
+    series.data[12:22, 18:30, 4] *= np.where(series.bvals > 0, 5, 2.5).astype(np.float32)
+    assert not corrected(series, "none").slices.flagged.any()
+
+
 @pytest.mark.parametrize(("blank", "reference"), [(0, 1), (1, 0)])
 def test_a_blank_b0_is_replaced_by_the_other_which_is_the_reference(tmp_path, blank, reference):
     sound, truth = head(np.r_[1, ONE_B0])

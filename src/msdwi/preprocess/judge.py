@@ -248,10 +248,16 @@ def _search_lone_b0(b0: np.ndarray, weighted: np.ndarray, brain: np.ndarray) -> 
 
     Nothing predicts its voxels. But the tissue's attenuation is much the same as in the two slices on either side.
     """
-    area = np.sum(brain & (weighted > 0), axis=(0, 1))
-    brain = brain & (weighted * brain.sum(axis=(0, 1)) >= 0.999 * (weighted * brain).sum(axis=(0, 1)))  # solid tissue
+
+    def level(index: int) -> float:
+        """Of the brighter half: a mask may hold more than brain, and a lesion must not decide."""
+        own, others = b0[..., index][brain[..., index]], weighted[..., index][brain[..., index]]
+        return float(np.median((own / others)[others >= np.median(others)]))
+
+    brain = brain & (weighted > 0)
+    area = brain.sum(axis=(0, 1))
     usable = np.flatnonzero(area > MIN_AREA * area.max())
-    levels = np.array([np.median(b0[..., k][brain[..., k]] / weighted[..., k][brain[..., k]]) for k in usable])
+    levels = np.array([level(int(index)) for index in usable])
     ratio = np.full(len(area), np.nan)
     for place, index in enumerate(usable if len(usable) > 1 else ()):
         nearest = np.argsort(abs(usable - index), kind="stable")[1:5]
