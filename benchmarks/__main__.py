@@ -18,6 +18,7 @@ PARTS = (
     "multiband",
     "trust",
     "health",
+    "judge",
 )
 
 

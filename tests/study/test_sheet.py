@@ -63,7 +63,7 @@ def test_runs_stay_together_in_the_sheets_order_with_their_own_settings(tmp_path
         ("subject,run,input\n1,1,a\n1,01,b", "lines 2 and 3 are both sub-1"),
         ("subject,run,input\n1,1,a\n1,,b", "each run its number"),
         ("subject,run,input\n1,ap,a", "run 'ap' must be a whole number"),
-        ("subject,run,input,reversed\n1,1,a,r\n1,2,b,s", "lines 2 and 3 differ in reversed"),
+        ("subject,run,input,mask\n1,1,a,r\n1,2,b,s", "lines 2 and 3 differ in mask"),
         ("subject,input,reversed,fieldmap\n1,a,r,f", "name only one"),
         ("subject,input,single_shot_reversed\n1,a,r", "the single_shot cell is empty"),
         ("subject,input,reverse\n1,a,r", "did you mean 'reversed'"),

@@ -126,7 +126,8 @@ def test_new_subjects_touch_no_other_and_a_bad_one_stops_no_other(study, tiny_sc
     assert "cut.h5" in closing
     assert "absent.h5: does not exist" in closing
     assert (study.results / "sub-04/ses-b/dwi/sub-04_ses-b_model-qball_param-peaks_dwimap.nii.gz").exists()
-    assert list(pd.read_csv(study.results / "qc.tsv", sep="\t", dtype=str)["subject"]) == ["01", "04"]
+    statuses = pd.read_csv(study.results / "qc.tsv", sep="\t", dtype=str).set_index("subject")["status"]
+    assert statuses.to_dict() == {"01": "done", "02": "failed", "03": "failed", "04": "done"}
 
 
 def test_a_submission_holds_neighbouring_slices_of_one_scan(study, tiny_scans):

@@ -41,7 +41,7 @@ SCAN = Pattern(ROOT, "{scan}")
 
 wildcard_constraints:
     folder=r"sub-[A-Za-z0-9]+(/ses-[A-Za-z0-9]+)?",
-    scan=r"sub-[A-Za-z0-9]+(_ses-[A-Za-z0-9]+)?(_run-\d+|_acq-singleshot|_acq-reversed|_acq-singleshotreversed)?",
+    scan=r"sub-[A-Za-z0-9]+(_ses-[A-Za-z0-9]+)?(_run-\d+(_acq-reversed)?|_acq-singleshot|_acq-reversed|_acq-singleshotreversed)?",
     index=r"\d+",
 
 

@@ -12,6 +12,7 @@ def early_checks(scan):
     """What later jobs depend on."""
     source = PLAN.sources[scan]
     checks = {"fit": CONFIG.fit, "mask": source.mask, "method": CONFIG.reconstruct.method}
+    checks["part"] = "reversed" if source.is_reversed else "run" if source.part_of or source.runs else None
     return checks | {"will_fit": not (source.runs or source.part_of), "most_untabled": PLAN.untabled_limit(scan)}
 
 
@@ -82,6 +83,7 @@ def pairing_arguments(scan):
         "sources": [run.input for run in runs],
         "reversed_source": backward and PLAN.sources[backward].input,
         "fieldmap": PLAN.sources[scan].fieldmap,
+        "units": CONFIG.preprocess.fieldmap_units,
     }
 
 
@@ -90,12 +92,13 @@ def field_scans(scan):
 
 
 def field_arguments(scan):
-    return dict(zip(("forward", "backward"), field_scans(scan))) | {"fieldmap": PLAN.sources[scan].fieldmap}
+    given = {"fieldmap": PLAN.sources[scan].fieldmap, "units": CONFIG.preprocess.fieldmap_units}
+    return dict(zip(("forward", "backward"), field_scans(scan))) | given
 
 
 def correction_arguments(scan):
     source = PLAN.sources[scan]
-    given = {"mask": source.mask, "runs": source.runs or None}
+    given = {"mask": source.mask, "runs": source.runs or None, "own_fields": own_fields(scan) or None}
     return given | {"settings": CONFIG.preprocess, "unwarp": PLAN.has_field(scan) or None}
 
 
@@ -104,7 +107,7 @@ def series_recipes(names):
 
 
 def correction_basis(scan):
-    field = ESTIMATE_FIELD.recipe(scan) if PLAN.has_field(scan) else None
+    field = list(map(ESTIMATE_FIELD.recipe, [scan, *own_fields(scan)])) if PLAN.has_field(scan) else None
     return [series_recipes(PLAN.runs(scan)), field, PLAN.image_stamps(PLAN.sources[scan].mask)]
 
 
@@ -163,7 +166,7 @@ REPORT = Stage(
 )
 STUDY = Stage(
     "study",
-    lambda: {"tables": qc_tables(), "output": "qc.tsv"},
+    lambda: {"tables": qc_tables(), "output": "qc.tsv", "scans": PLAN.scans},
     lambda: list(map(PROVENANCE.recipe, PLAN.scans)),
     need=resources.SMALL,
     log="study",

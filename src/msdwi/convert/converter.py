@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from msdwi.convert.clipping import review_clipping
 from msdwi.convert.epi.lines import Request
 from msdwi.convert.prescan import GroupPrescan, Prescan
 from msdwi.convert.sorting.sort import sort_scan
@@ -55,7 +56,9 @@ class Converter:
         """The same k-space, with the record and the warnings of converting those `groups`."""
         fits = list(track(in_order(self._fit, groups, threads), "Finding virtual coils", len(groups)))
         reviewed = copy.copy(self)
-        reviewed.notes = self.prescan.notes.joined(self.prescan.review(fits))
+        brightest = self.sorted.echoes[list(groups), self.prescan.brightest.lines]
+        clipping = review_clipping(self.source, self.sorted.readouts, brightest)
+        reviewed.notes = self.prescan.notes.joined(self.prescan.review(fits)).joined(clipping)
         notes = self.scan.notes.joined(reviewed.notes)
         reviewed.scan = replace(self.scan, assumptions=tuple(notes.assumptions), warnings=tuple(notes.warnings))
         reviewed.ghost_correction = self.prescan.ghost_record(fits)

@@ -149,6 +149,7 @@ def _stated_facts(source: Path, slices: int, settings: AcquisitionSettings) -> d
         "PhaseEncodingDirection": settings.phase_encoding_direction,
         "TotalReadoutTime": settings.total_readout_time_s,
         "SliceTiming": settings.slice_timing_s,
+        "overrule": settings.overrule,
     }
     return {key: value for key, value in facts.items() if value}
 
@@ -161,15 +162,17 @@ def describe(
     bvec: Path | None,
     acquisition: AcquisitionSettings = AcquisitionSettings(),  # noqa: B008 - frozen
     most_untabled: int = 1,
+    part: str | None = None,
 ) -> Description:
     """Describe raw data or a NIfTI series, with its gradient table, from its headers and a few of its samples.
 
     A scan of up to `most_untabled` volumes needs no table, as a reversed scan often has none: it is then all b=0.
+    `part` is as for `resolve_table`.
     """
 
     def with_table(scan: Scan, table: tuple[np.ndarray, np.ndarray] | None, longer: bool) -> Description:
         if table is not None or bval or bvec or not 1 < scan.volumes <= most_untabled or any(tables_beside(source)):
-            return resolve_table(source, scan, table, bval, bvec, gradients, allow_longer=longer)
+            return resolve_table(source, scan, table, bval, bvec, gradients, allow_longer=longer, part=part)
         assumption = f"The scan has no gradient table, so its {scan.volumes} volumes were taken as b=0 images."
         scan = replace(scan, assumptions=(*scan.assumptions, assumption))
         zeros = np.zeros(scan.volumes), np.zeros((scan.volumes, 3))

@@ -158,6 +158,9 @@ class Plan:
             scan, single_shot and ScanInput("", single_shot, shared("single_shot_bval"), shared("single_shot_bvec"))
         )
         self._add_reversed(name, shared("reversed"))
+        for run, row in zip(runs, rows, strict=True):
+            if row.reversed != shared("reversed"):
+                self._add_reversed(run.name, row.reversed)
         self._add_reversed(name + SINGLE_SHOT, shared("single_shot_reversed"))
 
     @classmethod
@@ -195,8 +198,8 @@ class Plan:
         return backward if backward in self.sources else None
 
     def parts(self, name: str) -> list[str]:
-        """A scan's runs and its reversed scan."""
-        return [*self.runs(name), *filter(None, [self.reversed_of(name)])]
+        """A scan's runs and its reversed scans."""
+        return [*self.runs(name), *filter(None, map(self.reversed_of, [name, *self.sources[name].runs]))]
 
     def all_parts(self, name: str) -> list[str]:
         """And those of its single-shot scan."""
@@ -296,13 +299,16 @@ class Plan:
         return resources.need(stage, scan, self.config, threads)
 
     def opposite_scan(self, name: str) -> str | None:
-        """The reversed scan, or the run that serves as one. A field map comes before such a run."""
+        """The reversed scan, or the run that serves as one, which may be the first. A field map comes before a run."""
         runs = self.runs(name)
-        if self.reversed_of(name) or self.sources[name].fieldmap or len(runs) == 1:
+        source = self.sources[name]
+        if self.reversed_of(name) or source.fieldmap or (len(runs) == 1 and (source.is_nifti or source.simulated)):
             return self.reversed_of(name)
-        found = map(self.inspected, runs)
-        index = opposite_run([PhaseEncoding.from_sidecar(run.encoding, run.scan.affine) for run in found])
-        return runs[index] if index else None
+        found = list(map(self.inspected, runs))
+        if index := opposite_run([PhaseEncoding.from_sidecar(run.encoding, run.scan.affine) for run in found]):
+            return runs[index]
+        against = np.isin(np.flatnonzero(is_b0(found[0].bvals)), found[0].encoding.get("ReversedVolumes", []))
+        return runs[0] if 0 < against.sum() < len(against) and "PhaseEncodingDirection" in found[0].encoding else None
 
     def has_field(self, name: str) -> bool:
         return bool(self.sources[name].fieldmap or self.opposite_scan(name))

@@ -42,7 +42,9 @@ _FILES = {
     "single_shot_bvec": "As `bvec`, for the single-shot scan.",
     "single_shot_reversed": "As `reversed`, for the single-shot scan.",
 }
-_OF_WHOLE_SCAN = [column for column in _FILES if column not in ("input", "bval", "bvec")]  # and not of one run
+_OF_WHOLE_SCAN = [
+    column for column in _FILES if column not in ("input", "bval", "bvec", "reversed")
+]  # and not of one run
 SCHEMA: dict[str, Any] = {
     "$schema": "https://json-schema.org/draft/2020-12/schema",
     "description": "One row of the scan sheet, without its empty cells.",

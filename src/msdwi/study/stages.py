@@ -47,12 +47,13 @@ def inspect_stage(
     mask: Path | None = None,
     method: str | None = None,
     most_untabled: int = 1,
+    part: str | None = None,
 ) -> None:
     """Describe a scan, and say now whatever would stop it later."""
     from msdwi.models.requirements import unmet_settings
     from msdwi.pipeline.describe import describe
 
-    description = describe(source, convert, gradients, bval, bvec, acquisition, most_untabled)
+    description = describe(source, convert, gradients, bval, bvec, acquisition, most_untabled, part)
     scan = description.scan
     if method and scan.acquisition:
         require_method(method, scan.acquisition.bands, source)

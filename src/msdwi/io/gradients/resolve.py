@@ -53,21 +53,22 @@ def _unweighted(source: Path, bvals: np.ndarray, settings: GradientSettings, not
 
 
 def _choose_volumes(
-    source: Path, bvals: np.ndarray, gradients: np.ndarray, settings: GradientSettings, notes: Notes
+    source: Path, bvals: np.ndarray, gradients: np.ndarray, settings: GradientSettings, notes: Notes, part: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of the volumes to keep, and their b-values, on which `is_b0` agrees with the setting.
 
     `gradients` are (volume, 3), with zeros where there is no direction. `source` is named in errors.
     """
     kept = np.flatnonzero(~_named_volumes(source, len(bvals), settings, notes))
-    unweighted = _unweighted(source, bvals[kept], settings, notes)
+    lacks_b0 = part == "run" and not is_b0(bvals[kept]).any()
+    unweighted = is_b0(bvals[kept]) if lacks_b0 else _unweighted(source, bvals[kept], settings, notes)
     directed = np.linalg.norm(gradients[kept], axis=1) > 0
     trace = ~unweighted & ~directed
     if trace[0] and directed[unweighted].any():
         cause = f"entry {kept[0] + 1} has b={bvals[kept[0]]:g} but no direction, while a b=0 entry has one"
         advice = "if it is a trace image all the same, name it in gradients.drop_volumes"
         raise InputError(source, f"{cause}, so the b-values and directions seem to be out of step; {advice}")
-    if trace.any():
+    if trace.any() and part != "reversed":
         notes.warn(
             f"Left out as trace-weighted, with b > 0 but no direction: {_listed(kept[trace])} of the input. "
             "If that is wrong, correct the table or set gradients.b0_threshold."
@@ -117,13 +118,13 @@ def _disagreement(used: Weighting, other: Weighting, volumes: int) -> str | None
     return f"whose directions differ by up to {angle:.0f}°" if angle > AGREEMENT_DEG else None
 
 
-def _without_directions(source: Path, bval: Path | None, volumes: int, notes: Notes) -> np.ndarray:
+def _without_directions(source: Path, bval: Path | None, volumes: int, notes: Notes, part: str | None) -> np.ndarray:
     """The b-values of a scan that needs no directions."""
     if bval is None and volumes > 1:
         cause = f"has {volumes} volumes but no gradient table"
         raise InputError(source, f"{cause}; put .bval and .bvec files of the same name beside it, or name them")
     bvals = np.zeros(1) if bval is None else check_bvals(bval, read_bvals(bval), notes)
-    if not is_b0(bvals[:volumes]).all():
+    if not is_b0(bvals[:volumes]).all() and part != "reversed":
         raise InputError(bval or source, "gives b-values, but the directions are missing; give a bvec file too")
     return bvals
 
@@ -137,6 +138,7 @@ def resolve_table(
     settings: GradientSettings,
     *,
     allow_longer: bool = False,
+    part: str | None = None,
 ) -> Description:
     """The scan with its table: from the named files, else from those beside `source`, else from its header.
 
@@ -152,6 +154,8 @@ def resolve_table(
         The table's frame and axes, the b=0 threshold, and the volumes to leave out.
     allow_longer
         Cut the table of an aborted scan to the volumes that it has.
+    part
+        "run" for one of several, which needs no b=0 volume; "reversed" for a scan that needs nothing else.
 
     Returns
     -------
@@ -183,7 +187,7 @@ def resolve_table(
         if settings.frame != "auto" or settings.reference:
             notes.warnings.append("The directions are the header's, so gradients.frame and reference were not used.")
     else:
-        bvals = _without_directions(source, bval, volumes, notes)
+        bvals = _without_directions(source, bval, volumes, notes, part)
         vectors = np.zeros((len(bvals), 3))
         frame = np.eye(3)
         if bval is None:
@@ -198,7 +202,7 @@ def resolve_table(
     bvals = bvals[:volumes]
     vectors = np.where(np.isfinite(vectors).all(axis=1, keepdims=True), vectors, 0)
     gradients = to_world(vectors[:volumes], frame @ reorder)
-    kept, kept_bvals = _choose_volumes(origin, bvals, gradients, settings, notes)
+    kept, kept_bvals = _choose_volumes(origin, bvals, gradients, settings, notes, part)
     if header_table is not None and (bval or bvec):
         used = f"The gradient table in {' and '.join(path.name for path in (bval, bvec) if path)} was used"
         if difference := _disagreement((bvals, gradients), header_table, volumes):
