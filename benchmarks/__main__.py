@@ -19,6 +19,7 @@ PARTS = (
     "model",
     "trust",
     "health",
+    "judge",
 )
 
 

@@ -45,7 +45,7 @@ _FILES = {
     "single_shot_reversed": "As `reversed`, for the single-shot scan.",
     "single_shot_calibration_scan": "As `calibration_scan`, for the single-shot scan.",
 }
-_OF_WHOLE_SCAN = list(_FILES)[list(_FILES).index("reversed") :]  # and not of one run
+_OF_WHOLE_SCAN = list(_FILES)[list(_FILES).index("fieldmap") :]  # and not of one run
 SCHEMA: dict[str, Any] = {
     "$schema": "https://json-schema.org/draft/2020-12/schema",
     "description": "One row of the scan sheet, without its empty cells.",

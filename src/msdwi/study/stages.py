@@ -48,6 +48,7 @@ def inspect_stage(
     mask: Path | None = None,
     method: str | None = None,
     most_untabled: int = 1,
+    part: str | None = None,
     calibration_scan: Path | None = None,
     noise_scan: Path | None = None,
 ) -> None:
@@ -56,7 +57,7 @@ def inspect_stage(
     from msdwi.pipeline.describe import describe
 
     separate = {"calibration_scan": calibration_scan, "noise_scan": noise_scan}
-    description = describe(source, convert, gradients, bval, bvec, acquisition, most_untabled, **separate)
+    description = describe(source, convert, gradients, bval, bvec, acquisition, most_untabled, part, **separate)
     scan = description.scan
     if method and scan.acquisition:
         require_method(method, scan.acquisition.bands, source)
