@@ -37,7 +37,7 @@ def test_the_report_follows_what_was_corrected(tmp_path):
     results = Results(paths, False)
     assert ("Reversed scan", "It is odd.") in results.notes("Warnings")
     assert "opposite phase encodings" in paragraph(results)
-    assert "One slice with signal dropout was replaced" in paragraph(results)
+    assert "One faulty slice was replaced" in paragraph(results)
     row = quality_row(results)
     assert (row["distortion_correction"], row["replaced_slices"], round(row["displacement_p99_voxels"], 1)) == (
         "reversed",

@@ -74,6 +74,8 @@ def finish(paths, series, *, raw=False, correction="none", convention="mrtrix", 
         write_text(paths.residuals, table.to_csv(sep="\t", index=False))
         rows = ["slice volume average shot fault size action", "0 2 0 1 moved 0.2 left_out", "0 2 0 1 spike 50 mended"]
         write_text(paths.shot_table, "\n".join(rows).replace(" ", "\t"))
+        rows = ["slice volume average shot trans_i_mm trans_j_mm rot_k_deg", "0 3 0 0 1 0 -1", "0 3 0 1 -1 0 1"]
+        write_text(paths.poses, "\n".join(rows).replace(" ", "\t"))
     preprocess_stage(paths, PreprocessSettings(correction=correction), 1)
     skipped = skipped_fits(series.bvals, series.gradients)
     if not skipped.tensor:

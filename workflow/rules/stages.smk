@@ -31,7 +31,8 @@ CONVERT = Stage(
 
 def calibration_arguments(scan):
     fieldmap = PLAN.calibrating_fieldmap(scan)
-    return {"b0_volumes": PLAN.volumes(scan, b0=True), "caipi_shift": PLAN.caipi_shift(scan), "fieldmap": fieldmap}
+    given = {"fieldmap": fieldmap, "units": CONFIG.preprocess.fieldmap_units} if fieldmap else {}
+    return {"b0_volumes": PLAN.volumes(scan, b0=True), "caipi_shift": PLAN.caipi_shift(scan)} | given
 
 
 def calibration_basis(scan):

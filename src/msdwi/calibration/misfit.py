@@ -18,6 +18,7 @@ from msdwi.recon.solver.coarse import coarse_encoding
 
 SIZE = 32  # of the centre of k-space that is fitted, in samples a side
 MARGIN = 4  # rows of k-space beyond that at each end, into which the maps may spread the image
+SPREAD_ROWS = 3  # half of ESPIRiT's kernel
 RIDGE = 1e-3
 COIL_RIDGE = 0.03  # towards the image through the present maps, where the echoes say little
 TOLERANCE = 2e-3  # in the logarithm of the misfit
@@ -105,8 +106,13 @@ class Misfit:
         measured = lines_of(self.hybrid)
         unit = np.sqrt(np.median(np.mean(abs(measured - model) ** 2, axis=1))) or 1
         trains = shot_of(self.coarse.patterns) == np.arange(self.coarse.shots)[:, None]
-        heights = [outliers(measured[own] / unit, model[own] / unit) for own in trains]
-        dropped[self.on_grid] |= worst(np.concatenate(heights))
+        heights = np.concatenate([outliers(measured[own] / unit, model[own] / unit) for own in trains])
+        # Maps that came from these lines spread a spike over the rows near it, and hide it best in its own.
+        power = np.mean(abs(measured - model) ** 2, axis=1)
+        ky = ky_of(self.coarse.patterns)
+        for echo in np.flatnonzero(worst(heights)):
+            nearby = power[:, power[echo].argmax()] * (abs(ky - ky[echo]) <= SPREAD_ROWS)
+            dropped[self.on_grid[nearby.argmax()]] = True
         repaired = lines.copy()
         if dropped.any():
             repaired[dropped, :, self.columns] = predicted()[dropped[self.on_grid]]

@@ -36,7 +36,8 @@ TISSUE = 0.3  # likewise; further than the next from any, the field is continued
 CONTINUED = 1 / 25  # of the field of view: the blur that continues it
 # The rounds. Each has the `fraction` of `espirit`, for maps that come from the b=0 image itself, and says whether the
 # field is blurred afterwards. Ghosts in such maps mimic a field with sharp edges, and the two would keep each other.
-ROUNDS = ((None, False),) * 3
+ROUNDS = ((None, False),) * 8
+SETTLED = 0.9  # those end when a round leaves this share of the mismatch
 OWN_ROUNDS = ((0.1, True),) * 4 + ((0.05, True), (0.03, False), (0.02, False))
 OWN_ROUGHNESS = 0.3  # as `ROUGHNESS`: such a scan's directions unfold easily, but their maps are worse
 Group = list[SliceCalibration]  # of the slices that are excited together
@@ -146,11 +147,16 @@ def with_off_resonance(
 
     fov_mm = np.linalg.norm(scan.affine[:3, 2::-1], axis=0) * field.shape
     steps = [pattern.step for pattern in image_of(0).patterns]
+    last = np.inf
     for fraction, blur in (OWN_ROUNDS if _is_own(groups[0]) else ROUNDS) if pair.any() else ():
         if fraction:
             groups = list(in_processes(partial(remade, fraction), numbers, threads))
         if field_hz is None:
-            field = _updated(field, pair_under(field), fov_mm, steps, blur)
+            pair = pair_under(field)
+            if not fraction and _mismatch(pair) > SETTLED * last:
+                break
+            last = _mismatch(pair)
+            field = _updated(field, pair, fov_mm, steps, blur)
 
     done = in_processes(
         lambda group: with_image_phases(in_model(field, group), image_of(group), rows), numbers, threads

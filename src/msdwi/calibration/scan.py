@@ -55,7 +55,7 @@ def _search_caipi(kspace: KSpace, b0_volumes: Sequence[int], stated: int | None)
     return replace(search, stated=stated is not None, reference_shifts=shifts or (0.0,) * acquisition.bands)
 
 
-def given_field(scan: Scan, path: Path) -> np.ndarray:
+def given_field(scan: Scan, path: Path, units: str | None = None) -> np.ndarray:
     """A user's field map on the grid of a scan whose shots run both ways, in Hz."""
     from msdwi.preprocess.supplied import read_fieldmap
 
@@ -66,7 +66,7 @@ def given_field(scan: Scan, path: Path) -> np.ndarray:
             path, "needs the scan's echo spacing, which is not known; without the map, the shots give the field"
         )
     notes = Notes()
-    field_hz = read_fieldmap(path, scan.shape, scan.affine, notes)[0]
+    field_hz = read_fieldmap(path, scan.shape, scan.affine, notes, units)[0]
     notes.show()
     return field_hz
 

@@ -189,7 +189,9 @@ def preprocess_stage(
             review.review_drift(fit, notes)
     review.review_unjudged(acquired, result, notes)
     review.review_runs([part.name for part in parts], sidecars, result, notes)
-    review.review_encodings(acquired, unwarp, notes)
+    came_undistorted = all(sidecar.get("SusceptibilityCorrected") for sidecar in sidecars)
+    if not came_undistorted:
+        review.review_encodings(acquired, unwarp, notes)
     notes.show()
 
     _write_table(paths.motion, motion)
@@ -208,7 +210,7 @@ def preprocess_stage(
         "PhaseEncodingAxis": "ijk"[first.encoding.axis],
         "GradientsRotated": settings.correction == "model",
         "IntensitiesRescaled": settings.correction == "model",
-        "SusceptibilityCorrected": unwarp,
+        "SusceptibilityCorrected": unwarp or came_undistorted,
         "DriftRemoved": any(fit.drift_removed for fit in result.fits),
         "ReplacedSlices": slices[slices["replaced"] == 1][["volume", "slice"]].to_numpy(),
         "Mask": "automatic" if mask is None else "given",

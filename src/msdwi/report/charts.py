@@ -46,6 +46,20 @@ def residuals(table: pd.DataFrame) -> Figure:
     return figure
 
 
+def poses(table: pd.DataFrame | None) -> Figure | None:
+    """Of the shots that were registered, in every slice."""
+    if table is None or table.empty:
+        return None
+    figure = Figure((WIDTH_IN, 2.4), layout="constrained")
+    labels = {"trans_i_mm": "Along the readout (mm)", "trans_j_mm": "Along phase (mm)", "rot_k_deg": "Turn (°)"}
+    places = table["volume"] + 0.8 * table["shot"] / (table["shot"].max() + 1)
+    for ax, (column, label) in zip(figure.subplots(1, 3), labels.items(), strict=True):
+        ax.plot(places, table[column], ".", ms=3)
+        ax.set_ylabel(label)
+        _count_axes(ax)
+    return figure
+
+
 def slice_fit(results: Results) -> Figure:
     """Each slice's residual from its prediction, with the faults marked, and its share of impossible tensors."""
     table = results.slices

@@ -32,11 +32,13 @@ def distortion(results: Results) -> Figure | None:
     images = load_image(results.paths.encodings)[0]
     names = [encoding.partition("(")[2].rstrip(")") for encoding in results.field["PhaseEncodings"]]
     views = _distorted_views(results, field)
-    columns = 2 * len(names) + 1
+    columns = max(2 * len(names), 1) + 1
     sheet = Sheet(columns * len(views), columns, views[0].bounds(results.mask, margin_mm=18), widest_in=3)
     grey = window(images[..., 1], results.mask)
     limit = float(f"{window(abs(field), results.mask)['vmax']:.2g}")
     for view in views:
+        if not names:
+            outline(sheet.add(view, view.cut(images[..., 1]), "b=0, as reconstructed", **grey), view, results.mask)
         for step, moment in enumerate(("Before", "After")):
             for number, name in enumerate(names):
                 ax = sheet.add(view, view.cut(images[..., 2 * number + step]), f"{moment}, {name}", **grey)

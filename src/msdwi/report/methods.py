@@ -230,7 +230,7 @@ def _denoising(steps: Sidecar) -> str:
 
 def _replaced(steps: Sidecar) -> str:
     count = len(steps.get("ReplacedSlices", []))
-    slices = "One slice with signal dropout was" if count == 1 else f"{count} slices with signal dropout were"
+    slices = "One faulty slice was" if count == 1 else f"{count} faulty slices were"
     return f"{slices} replaced by a Gaussian-process prediction from the other volumes [outliers]." if count else ""
 
 
@@ -297,6 +297,7 @@ def methods_text(
         _denoising(steps),
         steps.get("GibbsRemoval") and "Gibbs ringing was reduced within each slice by local subvoxel shifts [gibbs].",
         CORRECTIONS[steps["Correction"]].format(rescaled=rescaled),
+        steps.get("DriftRemoved") and "Signal drift was estimated from the b=0 volumes, and removed.",
         _replaced(steps),
         _distortion(field, steps["Correction"]),
         _runs(steps),

@@ -35,6 +35,7 @@ def draw_pictures(results: Results, processes: int = 1) -> dict[str, bytes]:
         "anisotropy": lambda: pictures.anisotropy(results),
         "overview": lambda: pictures.overview(results),
         "worst": lambda: None if residuals is None else charts.worst_sheet(results, residuals),
+        "poses": lambda: charts.poses(results.poses),
         "fit": lambda: charts.slice_fit(results),
         "worst_volume": lambda: corrections.worst_volume(results),
         "motion": lambda: charts.motion(results.motion) if results.corrected else None,

@@ -154,6 +154,7 @@ class Results:
         residuals = _joined_table(raw_runs, [run.paths.residuals for run in raw_runs])
         self.residuals = None if residuals is None else residuals.reindex(columns=RESIDUAL_COLUMNS)
         judged = [run for run in self.runs if "SpoiltShots" in run.recon]
+        self.poses = _joined_table(judged, [run.paths.poses for run in judged])
         self.spoilt_shots = _joined_table(judged, [run.paths.shot_table for run in judged])
         self.motion = _table(paths.motion)
         self.quality = self.preproc["Quality"]

@@ -36,7 +36,7 @@ _FILES = {
     "bvec": "The directions, in any supported format: FSL, MRtrix, GE tensor.dat or Siemens .dvs.",
     "calibration_scan": "Raw data of a separate gradient-echo or EPI scan, for the coil maps.",
     "noise_scan": "Raw data of a separate noise scan, to whiten the coils.",
-    "reversed": "A scan with the opposite phase encoding, raw or NIfTI. Naming one turns distortion correction on.",
+    "reversed": "A scan with the opposite phase encoding, raw or NIfTI. Each run may have its own.",
     "fieldmap": "In place of `reversed`: a measured field map in Hz, as NIfTI.",
     "mask": "Your own brain mask, as NIfTI, in place of the automatic one.",
     "single_shot": "A single-shot scan of the same head, raw or NIfTI. Naming one turns the comparison on.",

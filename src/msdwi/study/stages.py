@@ -95,13 +95,14 @@ def calibrate_stage(
     caipi_shift: int | None = None,
     threads: int = 1,
     fieldmap: Path | None = None,
+    units: str | None = None,
 ) -> None:
     """Estimate the coil maps, a multiband scan's CAIPI shift, and the field of a scan whose shots run both ways."""
     from msdwi.calibration.scan import calibrate_kspace, given_field
 
     store = Store.open(paths.kspace)
     b0_volumes = calibrating_volumes(store.scan.acquired, b0_volumes)
-    field_hz = given_field(store.scan, fieldmap) if fieldmap else None
+    field_hz = given_field(store.scan, fieldmap, units) if fieldmap else None
     calibrate_kspace(store, b0_volumes, caipi_shift, threads=threads, field_hz=field_hz).save(paths.calibration)
 
 

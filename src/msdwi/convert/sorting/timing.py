@@ -92,7 +92,7 @@ def _note_directions(notes: Notes, acquisition: Acquisition) -> None:
             "are averaged as they are, and the sidecar gives no PhaseEncodingDirection."
         )
     if opposite := reversed_volumes(acquisition, np.arange(len(signs))):
-        notes.warn(
+        notes.assume(
             f"{len(opposite)} of the {len(signs)} volumes run the other way along ky, so they are distorted in the "
             "opposite direction. The sidecar lists them as ReversedVolumes."
         )

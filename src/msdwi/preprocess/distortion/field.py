@@ -10,7 +10,9 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_limits
 
+from msdwi.data.calibration import Calibration
 from msdwi.data.notes import Notes
+from msdwi.data.scan import Description
 from msdwi.data.shells import is_b0
 from msdwi.errors import InputError
 from msdwi.files import read_json
@@ -201,13 +203,50 @@ def _from_fieldmap(forward: _Unweighted, path: Path, units: str | None, notes: N
     return _Estimate(field_hz, covered, [forward.image, after], {"PhaseEncodings": [run.encoding.describe()]})
 
 
+def _copy_from_calibration(paths: ScanPaths, run: ScanPaths) -> None:
+    """The field that the reconstruction of a `run` has undone, since its shots ran both ways."""
+    scan = Description.load(run.description).scan
+    slices = ([index] for index in range(scan.shape[2]))  # one by one, since their maps are large
+    field = np.dstack([Calibration.load(run.calibration, one).field_map(scan, one) for one in slices])
+    fit = Calibration.load(run.calibration, ()).field_fit
+    assert fit is not None
+    series = Series.load(run.recon)
+    voxels_per_unit = scan.echo_spacing_ms / 1000 * scan.acquired.rows / scan.echo_step if scan.echo_spacing_ms else 1
+    brain = brain_mask(series)
+    median, high = np.percentile(abs(field[brain] if brain.any() else field) * voxels_per_unit, [50, 99])
+    sidecar = {
+        "Description": "Off-resonance, which the reconstruction has undone. A positive value displaced the shots whose "
+        "PhaseEncodingDirection would be j towards rising j.",
+        "Units": "Hz" if scan.echo_spacing_ms else "voxels",
+        "Method": fit.method,
+        "UndoneInReconstruction": True,
+        "Scans": [run.name],
+        "PhaseEncodings": [],
+        "DisplacementVoxels": {"Median": round(float(median), 3), "Percentile99": round(float(high), 3)},
+        "MismatchBefore": fit.mismatch_before,
+        "MismatchAfter": fit.mismatch_after,
+    }
+    save_image(paths.encodings, series.data[..., [series.bvals.argmin()] * 2], series.affine)
+    save_image(paths.field, field, series.affine, sidecar | Notes().sidecar())
+
+
 def field_stage(
-    paths: ScanPaths, forward: str, backward: str | None, fieldmap: Path | None, threads: int, units: str | None = None
+    paths: ScanPaths,
+    forward: str,
+    backward: str | None,
+    fieldmap: Path | None,
+    threads: int,
+    units: str | None = None,
+    undistorted: bool = False,
 ) -> None:
     """Write the field of the scan named `forward`, from the scan named `backward` or else from `fieldmap`.
 
     With one name for both, that scan has both directions. `units` are the field map's, if its sidecar names none.
+    A scan that is `undistorted` has its field already.
     """
+    if undistorted:
+        _copy_from_calibration(paths, replace(paths, name=forward, works_as=paths.name))
+        return
     notes = Notes()
     with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
         first = _load_unweighted(replace(paths, name=forward), pool, notes)

@@ -23,13 +23,14 @@ class InspectedScan(NamedTuple):
     shape: tuple[int, ...]
     encoding: PhaseEncoding
     has_b0: bool = True
+    undistorted: bool = False  # its shots run both ways, so its reconstruction undoes the field
 
     @classmethod
     def load(cls, source: Path, paths: ScanPaths) -> "InspectedScan":
         description = Description.load(paths.description)
         scan = description.scan
         encoding = PhaseEncoding.from_sidecar(description.encoding, scan.affine)
-        return cls(source, scan.shape, encoding, bool(description.b0_volumes))
+        return cls(source, scan.shape, encoding, bool(description.b0_volumes), scan.blip_reversed)
 
 
 def _check_overlap(first: InspectedScan, other: InspectedScan) -> None:
@@ -81,6 +82,15 @@ def _check_fieldmap(runs: Sequence[InspectedScan], path: Path, units: str | None
         raise InputError(path, f"{cause}; give a field map in Hz, not a phase or magnitude image")
 
 
+def _check_undistorted(runs: Sequence[InspectedScan], backward: InspectedScan | None) -> None:
+    if backward:
+        cause = "cannot serve as a reversed scan where shots run both ways along ky: those give their own field"
+        raise InputError(backward.source, cause)
+    for run in runs:
+        if not run.undistorted:
+            raise InputError(run.source, "is distorted, unlike the blip-up/down runs of its scan; give it a session")
+
+
 def check_scans(
     runs: Sequence[InspectedScan], backward: InspectedScan | None, fieldmap: Path | None, units: str | None = None
 ) -> None:
@@ -91,6 +101,11 @@ def check_scans(
         raise InputError(first.source, "has no b=0 volume, and nor has any other run of its scan")
     for other in scans[1:]:
         _check_overlap(first, other)
+    if any(scan.undistorted for scan in scans):
+        _check_undistorted(runs, backward)
+        if fieldmap:
+            read_fieldmap(fieldmap, first.shape, first.encoding.affine, units=units)
+        return
     if not (backward or fieldmap or opposite_run([run.encoding for run in runs])):
         _check_uncorrected_runs(runs)
         return
