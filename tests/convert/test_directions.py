@@ -117,4 +117,9 @@ def test_coil_maps_come_from_a_b0_volume_of_the_usual_direction(tmp_path):
     np.savetxt(table := tmp_path / "table.b", np.c_[phantom.gradients, phantom.bvals][[0, 0, 1, 2]])
     with msdwi.open_scan(path, bvec=table) as scan:
         assert scan._description.encoding["ReversedVolumes"] == [0]
-        assert msdwi.calibrate(scan).summary["source"].tolist() == ["volume 1"]
+        calibration = msdwi.calibrate(scan)
+        assert calibration.summary["source"].tolist() == ["volume 1"]
+        calibration.save(tmp_path / "calibration.npz")
+        own = msdwi.Calibration.load(tmp_path / "calibration.npz").opposite[0].maps
+        np.testing.assert_array_equal(own, calibration.opposite[0].maps)
+        assert msdwi.reconstruct_scan(scan, calibration).sidecar["ReversedVolumes"] == [0]

@@ -100,7 +100,8 @@ def _updated(field: np.ndarray, pair: np.ndarray, fov_mm: np.ndarray, steps: lis
     shifts_mm = [np.array([0, fov_mm[1] / step, 0]) for step in (max(steps), min(steps))]
     head = ndimage.gaussian_filter(pair.min(0), (0, 1, 1)) > TISSUE * np.percentile(pair, 99)
     pair = (pair - FLOOR * np.percentile(pair, 99)).clip(0)
-    fit = fit_pair(*(Distorted(one.T, grid, mm) for one, mm in zip(pair, shifts_mm, strict=True)), np.eye(4))
+    up, down = (Distorted(one.T, grid, mm) for one, mm in zip(pair, shifts_mm, strict=True))
+    fit = fit_pair(up, down, np.eye(4))
     uniform = fit.transform[1, 3] / (shifts_mm[1] - shifts_mm[0])[1]  # it passed for a move along y
     field = field + enlarged(fit.field.T + np.float32(uniform), field.shape)
     tissue = enlarged(head.astype(np.float32), field.shape)

@@ -9,7 +9,16 @@ import numpy as np
 from msdwi.calibration.caipi import find_caipi, reference_shifts, unshifted
 from msdwi.calibration.sources import SliceCalibration, Unweighted, calibrate_slice, from_reference, with_image_phases
 from msdwi.data.acquisition import Image
-from msdwi.data.calibration import SUMMARY, CaipiSearch, Calibration, Sensitivities, fingerprint, normalised
+from msdwi.data.calibration import (
+    GHOST_LIMIT,
+    SUMMARY,
+    CaipiSearch,
+    Calibration,
+    Sensitivities,
+    fingerprint,
+    normalised,
+)
+from msdwi.data.directions import calibrating_volumes, runs_both_ways
 from msdwi.data.kspace import KSpace
 from msdwi.data.notes import Notes, track
 from msdwi.data.scan import Scan
@@ -91,29 +100,35 @@ def calibrate_kspace(
     """
     acquisition = kspace.scan.acquired
     groups = range(len(acquisition.slice_groups)) if groups is None or acquisition.blip_reversed else groups
-    search = _search_caipi(kspace, b0_volumes, caipi_shift) if acquisition.bands > 1 else CaipiSearch()
+    usual = calibrating_volumes(acquisition, b0_volumes)
+    opposite = sorted(set(b0_volumes) - set(usual))
+    search = _search_caipi(kspace, usual, caipi_shift) if acquisition.bands > 1 else CaipiSearch()
 
     calibration = Calibration({}, np.zeros(acquisition.slice_groups.size, SUMMARY), search)
 
-    def first_unweighted(group: int) -> Unweighted:
+    def first_unweighted(group: int, volumes: list[int] = usual) -> Unweighted:
         """As it was played; of a scan whose shots run both ways, the first that has both."""
-        images = _unweighted(kspace, group, b0_volumes)
-        image = max(images, key=lambda image: len({pattern.step > 0 for pattern in image.patterns}))
+        image = max(_unweighted(kspace, group, volumes), key=lambda image: runs_both_ways(image.patterns))
         return replace(image, patterns=calibration.as_played(image.patterns, acquisition))
 
-    def calibrate_group(group: int) -> tuple[list[SliceCalibration], np.ndarray]:
+    def bands_of(group: int, volumes: list[int]) -> list[SliceCalibration]:
         reference = kspace.optional("calibration", group) if acquisition.bands == 1 else None
         if acquisition.bands == 1 and not (kspace.given_maps or (acquisition.blip_reversed and reference is not None)):
-            bands = [calibrate_slice(_unweighted(kspace, group, b0_volumes), acquisition.rows, reference)]
-        else:
-            bands = _from_elsewhere(kspace, group, search.reference_shifts or (0.0,))
-            if not acquisition.blip_reversed:
-                bands = with_image_phases(bands, first_unweighted(group), acquisition.rows)
-        return bands, fingerprint(kspace, group)
+            return [calibrate_slice(_unweighted(kspace, group, volumes), acquisition.rows, reference)]
+        bands = _from_elsewhere(kspace, group, search.reference_shifts or (0.0,))
+        if acquisition.blip_reversed:
+            return bands
+        return with_image_phases(bands, first_unweighted(group, volumes), acquisition.rows)
 
-    found, fingerprints = zip(
-        *track(in_processes(calibrate_group, groups, threads), "Coil maps", len(groups)), strict=True
-    )
+    def calibrate_group(group: int) -> tuple[list[SliceCalibration], list[SliceCalibration], np.ndarray]:
+        return bands_of(group, usual), bands_of(group, opposite) if opposite else [], fingerprint(kspace, group)
+
+    calibrated = track(in_processes(calibrate_group, groups, threads), "Coil maps", len(groups))
+    found, opposites, fingerprints = zip(*calibrated, strict=True)
+    for group, bands in zip(groups, opposites, strict=True):
+        for index, one in zip(acquisition.slice_groups[group].tolist(), bands, strict=False):
+            if one.sensitivities.maps.any() and one.ghost_level < GHOST_LIMIT and not one.ambiguous:
+                calibration.opposite[index] = one.sensitivities
     if acquisition.blip_reversed:
         from msdwi.calibration.off_resonance import with_off_resonance
 

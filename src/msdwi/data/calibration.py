@@ -3,6 +3,7 @@
 The file is a NumPy archive:
 
 maps-K                  slice K's `Sensitivities`, with polarity-K and field-K if it has those
+opposite-maps-K         likewise for its reversed volumes; optional
 fingerprint-G           slice group G's `fingerprint`; optional
 summary                 a `SUMMARY` record for each slice
 caipi, field            JSON: the `CaipiSearch`, and any `FieldFit`
@@ -14,17 +15,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from msdwi.data.acquisition import Acquisition, Caipi, Patterns
 from msdwi.data.kspace import KSpace
-from msdwi.data.scan import Scan
-from msdwi.numerics.fourier import centre
 from msdwi.data.notes import Notes, named_slices
+from msdwi.data.scan import Scan
 from msdwi.errors import InputError
 from msdwi.files import atomic, first_bytes
+from msdwi.numerics.fourier import centre
 
 FORMAT_VERSION = 1
 PARTS = ("maps", "polarity", "field")
@@ -125,6 +126,7 @@ class Calibration:
     search: CaipiSearch = field(default_factory=CaipiSearch)
     fingerprints: dict[int, np.ndarray] = field(default_factory=dict)  # by slice group
     field_fit: FieldFit | None = None
+    opposite: dict[int, Sensitivities] = field(default_factory=dict)  # for the volumes that run the other way
 
     def maps(self, slice: int = 0) -> np.ndarray:
         """A slice's coil maps: complex (virtual coil, y, x), with unit root sum of squares, or zero outside the head.
@@ -201,8 +203,9 @@ class Calibration:
     def save(self, path: str | PathLike[str]) -> None:
         """Write it as one file, such as calibration.npz, which appears whole or not at all."""
         arrays = {
-            f"{name}-{index}": array
-            for index, one in self.sensitivities.items()
+            f"{prefix}{name}-{index}": array
+            for prefix, by_slice in (("", self.sensitivities), ("opposite-", self.opposite))
+            for index, one in by_slice.items()
             for name, array in zip(PARTS, vars(one).values(), strict=True)
             if array is not None
         }
@@ -230,14 +233,21 @@ class Calibration:
     def _from_archive(cls, archive: np.lib.npyio.NpzFile, slices: Iterable[int] | None) -> Self:
         summary = archive["summary"]
         every = range(len(summary))
-        wanted = [index for index in (every if slices is None else slices) if f"maps-{index}" in archive]
+        wanted = list(every if slices is None else slices)
+
+        def by_slice(prefix: str) -> dict[int, Sensitivities]:
+            found = (index for index in wanted if f"{prefix}maps-{index}" in archive)
+            parts: dict[int, Any] = {k: [archive.get(f"{prefix}{name}-{k}") for name in PARTS] for k in found}
+            return {index: Sensitivities(*own) for index, own in parts.items()}
+
         search = json.loads(archive["caipi"].item())
         search |= {"caipi": Caipi(**search["caipi"]), "reference_shifts": tuple(search["reference_shifts"])}
         search["stated"] |= len(search["reference_shifts"]) < 2  # a single band has no shift to find
         return cls(
-            {index: Sensitivities(*(archive.get(f"{name}-{index}") for name in PARTS)) for index in wanted},
+            by_slice(""),
             summary,
             CaipiSearch(**search),
             {group: archive[f"fingerprint-{group}"] for group in every if f"fingerprint-{group}" in archive},
             FieldFit(**json.loads(archive["field"].item())) if "field" in archive else None,
+            by_slice("opposite-"),
         )

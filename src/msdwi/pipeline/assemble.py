@@ -14,7 +14,7 @@ from msdwi.data.calibration import Calibration
 from msdwi.data.directions import reversed_volumes
 from msdwi.data.kspace import KSpace
 from msdwi.data.notes import Notes
-from msdwi.data.results import ACTIONS, SliceResult
+from msdwi.data.results import ACTIONS, SPIKE, SliceResult
 from msdwi.data.scan import Description
 from msdwi.errors import InputError
 from msdwi.io.series import Series
@@ -197,6 +197,7 @@ def assemble(
     notes = Notes(warnings=health.sampling_warnings(scan.acquired, kspace.coils)).joined(calibration.notes(slices))
     notes.warnings += health.image_warnings(residual, converged, snr, mismatch, slices)
     notes.warnings += health.shot_warnings(shots, residuals.size)
+    notes.harmless += health.shot_warnings(shots[shots["fault"] == SPIKE], residuals.size)
     sidecar = description.completed(acquisition_facts(kspace), notes) | _calibration_facts(calibration, kspace, slices)
     sidecar["GhostCorrection"]["LargestOfOneImageRad"] = round(ghost_rad, 3)
     if calibration.field_fit:

@@ -18,7 +18,6 @@ from msdwi.convert.converter import Converter
 from msdwi.convert.separate import SeparateScans
 from msdwi.data.acquisition import Image, ky_of, shot_of
 from msdwi.data.calibration import Calibration
-from msdwi.data.directions import calibrating_volumes
 from msdwi.data.notes import Notes, track
 from msdwi.data.scan import Description
 from msdwi.errors import InputError
@@ -129,7 +128,7 @@ class RawScan:
     def _calibrate(
         self, kspace: Converter, groups: list[int], threads: int, field_hz: np.ndarray | None = None
     ) -> Calibration:
-        b0_volumes = calibrating_volumes(kspace.scan.acquired, self._description.b0_volumes)
+        b0_volumes = self._description.b0_volumes
         return calibrate_kspace(kspace, b0_volumes, self._settings.caipi_shift, groups, threads, field_hz)
 
 

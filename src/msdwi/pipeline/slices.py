@@ -6,6 +6,7 @@ import numpy as np
 
 from msdwi.data.acquisition import Image, ky_of
 from msdwi.data.calibration import Calibration
+from msdwi.data.directions import reversed_volumes
 from msdwi.data.kspace import KSpace, Lines
 from msdwi.data.results import Preview, SliceResult
 from msdwi.numerics.fourier import centre, to_image
@@ -34,7 +35,11 @@ class SliceGroup:
 
     def encoding(self, image: Image) -> Encoding:
         patterns = self.calibration.as_played(image.patterns, self.acquisition)
-        return Encoding.of(self.sensitivities, patterns, self.acquisition.rows)
+        bands = self.sensitivities
+        slices = self.acquisition.slice_groups[self.group].tolist()
+        if self.calibration.opposite.keys() >= set(slices) and reversed_volumes(self.acquisition, [image.volume]):
+            bands = [self.calibration.opposite[index] for index in slices]
+        return Encoding.of(bands, patterns, self.acquisition.rows)
 
     def reconstruct(
         self, images: Sequence[Image], settings: ReconstructSettings, filters: np.ndarray | None = None
@@ -60,8 +65,8 @@ class SliceGroup:
         snr = np.zeros(magnitude.shape[:2])
         mismatch = np.full(magnitude.shape[:2], -1.0)
         ghost_rad = np.zeros(len(volumes))
-        faults = []
-        poses = []
+        faults: list[np.ndarray] = []
+        poses: list[np.ndarray] = []
         for patterns in dict.fromkeys(image.patterns for image in images):
             alike = [image for image in images if image.patterns == patterns]
             found = self.reconstruct(alike, settings)

@@ -13,7 +13,6 @@ import numpy as np
 
 from msdwi.convert.store import Store
 from msdwi.data.calibration import Calibration
-from msdwi.data.directions import calibrating_volumes
 from msdwi.data.notes import INTERVAL_S, Notes
 from msdwi.data.results import SliceResult
 from msdwi.data.scan import Description
@@ -101,7 +100,6 @@ def calibrate_stage(
     from msdwi.calibration.scan import calibrate_kspace, given_field
 
     store = Store.open(paths.kspace)
-    b0_volumes = calibrating_volumes(store.scan.acquired, b0_volumes)
     field_hz = given_field(store.scan, fieldmap, units) if fieldmap else None
     calibrate_kspace(store, b0_volumes, caipi_shift, threads=threads, field_hz=field_hz).save(paths.calibration)
 
