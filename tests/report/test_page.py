@@ -66,6 +66,7 @@ def test_every_picture_loads_with_no_other_file(seen):
         "coils",
         "residuals",
         "worst",
+        "poses",
         "motion",
         "mask",
         "anisotropy",

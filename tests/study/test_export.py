@@ -108,3 +108,12 @@ def test_the_target_follows_the_sheet_and_spares_the_users_files(tmp_path):
     own.unlink()
     run("01,a,1,one.nii.gz,")
     assert [path.name for path in dataset.rglob("*.nii.gz")] == ["sub-01_ses-a_acq-main_dwi.nii.gz"]
+
+
+def test_a_run_with_its_own_reversed_scan_is_linked_to_that_alone(tmp_path):
+    parts = {"run-1": FORWARD, "run-2": FORWARD, "acq-reversed": BACKWARD, "run-2_acq-reversed": BACKWARD}
+    for part, sidecar in parts.items():
+        series(6).save(ScanPaths(tmp_path, f"{SCAN}_{part}").recon, RAW | sidecar)
+    export_stage(ScanPaths(tmp_path, SCAN), [f"{SCAN}_{part}" for part in parts])
+    intended = [read_json(path)["IntendedFor"] for path in sorted(tmp_path.glob("bids/**/fmap/*.json"))]
+    assert intended == [[f"ses-a/dwi/{SCAN}_acq-main_run-{run}_dwi.nii.gz"] for run in (1, 2)]

@@ -54,9 +54,10 @@ class ExportedSeries:
         ending = f"_dir-reversed{self.run}_epi" if self.is_reversed else f"{self.run}_dwi"
         return f"{self.scan.name}_acq-{self.acq}{ending}.nii.gz"
 
-    def corrects(self, other: "ExportedSeries") -> bool:
-        """Whether this is the other's reversed scan."""
-        return self.is_reversed and not other.is_reversed and self.acq == other.acq and self.run in ("", other.run)
+    def reversed_among(self, everything: list["ExportedSeries"]) -> "ExportedSeries | None":
+        """A series' own reversed scan, or else that of its whole scan."""
+        found = {one.run: one for one in everything if one.is_reversed and one.acq == self.acq}
+        return found.get(self.run) or found.get("")
 
 
 def _sidecar(series: ExportedSeries) -> dict[str, Any]:
@@ -74,17 +75,15 @@ def _sidecar(series: ExportedSeries) -> dict[str, Any]:
 
 def _links(series: ExportedSeries, everything: list[ExportedSeries]) -> dict[str, Any]:
     """The keys that tie a reversed scan to its series. The field is estimated from both, so both identify it."""
-    backward = series if series.is_reversed else next((one for one in everything if one.corrects(series)), None)
+    backward = series.reversed_among(everything)
     if backward is None:
         return {}
     identifier = re.sub(r"[_-]", "", f"pepolar{backward.name}")
     if not series.is_reversed:
         return {"B0FieldIdentifier": identifier, "B0FieldSource": identifier}
     folder = Path(*Path(series.scan.folder).parts[1:], "dwi")  # from the subject's
-    return {
-        "B0FieldIdentifier": identifier,
-        "IntendedFor": [f"{folder}/{one.file}" for one in everything if series.corrects(one)],
-    }
+    served = (one for one in everything if not one.is_reversed and one.reversed_among(everything) == series)
+    return {"B0FieldIdentifier": identifier, "IntendedFor": [f"{folder}/{one.file}" for one in served]}
 
 
 def _require_encoding(series: ExportedSeries, sidecar: dict[str, Any]) -> None:
@@ -122,6 +121,9 @@ def export_stage(paths: ScanPaths, parts: list[str], has_fieldmap: bool = False)
     for series, sidecar in zip(everything, sidecars, strict=True):
         if "B0FieldIdentifier" in sidecar:
             _require_encoding(series, sidecar)
+        if "ReversedVolumes" in sidecar:
+            cause = "BIDS has one PhaseEncodingDirection for a file, so split off its ReversedVolumes before use"
+            Notes(warnings=[f"{series.file} has volumes of both phase encodings. {cause}."]).show()
         if not series.is_reversed:
             sidecar["MultipartID"] = series.acq  # runs belong together, and the single-shot scan apart from them
     if has_fieldmap:
