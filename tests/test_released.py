@@ -159,7 +159,10 @@ def test_stored_kspace_and_calibration_give_the_stored_images(released, name):
             np.testing.assert_array_equal(found.polarity_rad, stored.get(f"polarity-{index}"))
     group = load_group(paths, 0)
     today = group.volumes(range(group.kspace.scan.volumes), ReconstructSettings())
-    assert error(today.magnitude, SliceResult.load(paths.reconstructed_slice(0)).magnitude) < 0.01
+    stored = SliceResult.load(paths.reconstructed_slice(0))
+    plain = np.setdiff1d(range(len(today.magnitude)), stored.faults["image"])  # 0.2.0 weighted the others otherwise
+    assert error(today.magnitude[plain], stored.magnitude[plain]) < 0.01
+    assert error(today.magnitude, stored.magnitude) < 0.03
 
 
 @first_release

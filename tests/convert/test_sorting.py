@@ -173,7 +173,7 @@ def test_echo_trains_that_run_up_and_down_ky_have_opposite_directions(path, writ
         description = described(write(path, PHANTOM, [line for train in order for line in train]))
         assert description.encoding["PhaseEncodingDirection"] == direction
         assert description.encoding.get("ReversedVolumes") == opposite
-        assert ("opposite direction" in str(description.scan.warnings)) == bool(opposite)
+        assert ("opposite direction" in str(description.scan.assumptions)) == bool(opposite)
 
 
 def test_lines_that_were_sorted_give_no_direction(path, tmp_path):

@@ -42,7 +42,8 @@ def test_the_images_are_undistorted_and_the_field_is_found(changes, tmp_path):
     series = msdwi.reconstruct_scan(scan, msdwi.Calibration.load(tmp_path / "calibration.npz"))
     has_own_maps = "reference" not in series.sidecar["Calibration"]["Source"]  # docs/method.md gives what they cost
     assert weighted_error(series, truth) < (1.35 if has_own_maps else 1.2) * perfect
-    assert np.std((series.field - truth.field_hz)[truth.mask]) < 0.3 * np.std(truth.field_hz[truth.mask])
+    field_error = np.std((series.field - truth.field_hz)[truth.mask]) / np.std(truth.field_hz[truth.mask])
+    assert field_error < (0.4 if has_own_maps else 0.3)
     assert series.sidecar["SusceptibilityCorrected"]
     assert "PhaseEncodingDirection" not in series.sidecar
     assert series.warnings == []

@@ -118,7 +118,7 @@ def test_corrupted_shots_are_found_and_allowed_for(method):
     moved = spectrum(case.maps * case.phases[2, 3] * np.roll(case.image, 2, axis=1))
     case.kspace[2][:, case.sampling[3]] = moved[:, case.sampling[3]]
     result = msdwi.reconstruct(*case.arguments, method, noise=case.noise)
-    assert result.spoilt_shots == ((0, 1, "lost_signal"), (1, 2, "spike"), (2, 3, "moved"))
+    assert result.spoilt_shots == ((0, 1, "lost_signal"), (1, 2, "spike"))  # the moved one is registered
     assert max(error(image, case.image, case.inside) for image in result.magnitude) < 0.06
 
 

@@ -83,7 +83,7 @@ def test_only_the_repairs_that_were_made_are_claimed():
     assert "1 had spikes" in methods()[0]
     text = methods(recon={"VirtualCoils": 2, "SpoiltShots": {"lost_signal": 0, "moved": 3, "spike": 0}})[0]
     assert "spike" not in text
-    assert "3 had moved" in text
+    assert "3 fitted no pose" in text
     assert "fewer coils than shots" in text
 
 

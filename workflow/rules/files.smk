@@ -58,6 +58,11 @@ def inspected(wildcards):
     return [ancient(inspection(name)) for name in PLAN.runs(wildcards.scan)]
 
 
+def all_inspected(wildcards):
+    """Also those of its reversed and single-shot scans."""
+    return [ancient(inspection(name)) for name in PLAN.all_parts(wildcards.scan)]
+
+
 def reconstructed(names):
     """The series of these scans' runs and reversed scans, and the record of what made them."""
     parts = [part for name in names for part in PLAN.parts(name)]

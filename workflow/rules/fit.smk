@@ -62,7 +62,7 @@ rule compare:
     input:
         fitted(SCAN),
         fitted(SCAN.single_shot),
-        inspected,
+        all_inspected,
         COMPARE.outdated,
     output:
         COMPARED,

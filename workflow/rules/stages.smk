@@ -185,11 +185,11 @@ STUDY = Stage(
 
 
 def exported_parts(place):
-    return PLAN.all_parts(place.replace("/", "_"))
+    return PLAN.all_parts("_".join(Path(place).parts))
 
 
 def export_arguments(place):
-    scan = place.replace("/", "_")
+    scan = "_".join(Path(place).parts)
     return {"scan": scan, "parts": exported_parts(place), "has_fieldmap": bool(PLAN.sources[scan].fieldmap)}
 
 

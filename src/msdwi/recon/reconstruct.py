@@ -20,6 +20,7 @@ from msdwi.recon.robust import MODEL_ERROR, compare_shots, drop_outlying_echoes,
 from msdwi.settings.config import ReconstructSettings
 
 LEAKAGE_STEP = 0.2  # each slice in turn is made this much brighter
+AS_BRIGHT = 0.97  # the noise floor of separate shots' magnitudes adds up to 3%
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +109,11 @@ def reconstruct_images(
             compared = compare_shots(abs(shots))
         found, snr[image], mismatch[image] = compared.magnitude, compared.snr, compared.mismatch
         residual[image] = np.sqrt(solver.misfit[image].sum() / encoding.samples.sum())
+        power = encoding.shots * found**2
+        gain = shrinkage_gain(power, solver.by_band(solver.shrinkage[image]), solver.explained[image].sum())
         fits = one and one.unexplained <= mismatch_limit(compared.snr.max())
         # With no cause, it serves where the coils unfolded a shot too dark. In weak signal it would be darker itself.
-        mends = one and compared.mismatch.max() > MODEL_ERROR and one.magnitude.sum() > found.sum()
+        mends = one and compared.mismatch.max() > MODEL_ERROR and one.magnitude.sum() > AS_BRIGHT * np.vdot(found, gain)
         if one and fits and (one.has_cause or mends):
             found, shots[:], gain = one.magnitude, one.shots, np.ones_like(found)
             residual[image] = np.sqrt(one.misfit)
@@ -120,8 +123,6 @@ def reconstruct_images(
                 faults += [(image, shot, band, fault, sizes[shot, band]) for shot, band in np.argwhere(sizes)]
         else:
             mismatch[image] = compared.mismatch.clip(one.unexplained if one else 0)
-            power = encoding.shots * found**2
-            gain = shrinkage_gain(power, solver.by_band(solver.shrinkage[image]), solver.explained[image].sum())
         if mirrored:
             gain *= [mirrored.gain(band) for band in found]
         shots *= gain * np.float32(unit)

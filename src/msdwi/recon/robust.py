@@ -168,7 +168,7 @@ def realign(solver: Solver, image: int, snr: np.ndarray, fov_mm: np.ndarray) -> 
         found, views, energies = model.solve(alignment, poses, gains)
 
         excess = (energies - noise * (encoding.samples - pixels / 2 / used.sum())) * used
-        shares = np.sqrt((excess - np.quantile(excess[used], 0.25)).clip(0) / signal) * used
+        shares = np.sqrt((excess - np.quantile(excess[used], 0.5, method="lower")).clip(0) / signal) * used
         stands_out = shares.max() > max(MODEL_ERROR, SHOT_LIMIT / snr.max())
         shot = shares.argmax()
         if stands_out and np.count_nonzero(solver.dropped[image]) < ROUNDS:

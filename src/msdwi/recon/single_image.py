@@ -77,7 +77,7 @@ class _Level:
 
 
 @dataclass(frozen=True, eq=False)
-class Alignment:
+class ShotFit:
     image: np.ndarray  # (band, y, x), on the coarse grid
     poses: np.ndarray  # (shot, 3)
     nodes: np.ndarray  # complex (shot, band, y, x): c over the phase that it began with
@@ -94,15 +94,15 @@ class SingleImage:
         self.sizes = abs(shots)
         self.pose_spread = POSE_SPREAD * [*fov_mm, 1]
 
-    def start(self) -> Alignment:
+    def start(self) -> ShotFit:
         """With the brighter half of the shots for the image, and one gain for each of the others."""
         standard = brighter_half(self.sizes)
         down, across = map(interpolation, self.fine.positions, self.coarse.positions)
         totals = self.sizes.sum((2, 3), keepdims=True)
         gains = totals / (brighter_half(totals) + 1e-20) * np.ones_like(self.fine.to_nodes(self.sizes))
-        return Alignment(down.T @ standard @ across, np.zeros((len(gains), 3)), gains.astype("c8"))
+        return ShotFit(down.T @ standard @ across, np.zeros((len(gains), 3)), gains.astype("c8"))
 
-    def align(self, start: Alignment, weights: np.ndarray) -> Alignment:
+    def align(self, start: ShotFit, weights: np.ndarray) -> ShotFit:
         """Fit the poses and c. `weights` (shot,) are 1, or 0 for a shot that does not count."""
         from scipy import optimize
 
@@ -144,14 +144,14 @@ class SingleImage:
 
         options = {"maxfun": EVALUATIONS, "ftol": 1e-5}
         found = optimize.minimize(cost, np.zeros(len(scale)), jac=True, method="L-BFGS-B", options=options)
-        return Alignment(*parts(found.x))
+        return ShotFit(*parts(found.x))
 
-    def gains(self, alignment: Alignment, used: np.ndarray) -> np.ndarray:
+    def gains(self, alignment: ShotFit, used: np.ndarray) -> np.ndarray:
         """|c| (shot, band, y, x) at full size, against that of the brighter half of the `used` shots."""
         sizes = abs(self.fine.smooth(alignment.nodes))
         return np.asarray(sizes / (brighter_half(sizes[used]) + 1e-20))
 
-    def solve(self, alignment: Alignment, poses: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, ...]:
+    def solve(self, alignment: ShotFit, poses: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, ...]:
         """The image (band, y, x) at full size, each shot's view m of it, and each shot's ‖A m − y‖²."""
         level = self.fine
         moves = Moves(level.plane, poses)
