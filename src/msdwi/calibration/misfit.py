@@ -91,10 +91,12 @@ class Misfit:
         kspace[:, centre(rows, len(ky)), self.columns] = to_kspace((along_y @ images).T, axes=(-1,))
         return kspace
 
-    def without_outliers(self, lines: np.ndarray, phases: PhasePolynomials, dropped: np.ndarray) -> np.ndarray:
+    def without_outliers(
+        self, lines: np.ndarray, phases: PhasePolynomials, dropped: np.ndarray, *, at_least_one: bool = False
+    ) -> np.ndarray:
         """The `lines`, with the centre of each outlying echo predicted from the others.
 
-        `dropped` marks the lines that are known to be such, and gains any more.
+        `dropped` marks the lines that are known to be such, and gains any more or, `at_least_one`, the worst.
         """
         matrices = self.model.matrices(phases)
 
@@ -113,6 +115,7 @@ class Misfit:
         for echo in np.flatnonzero(worst(heights)):
             nearby = power[:, power[echo].argmax()] * (abs(ky - ky[echo]) <= SPREAD_ROWS)
             dropped[self.on_grid[nearby.argmax()]] = True
+        dropped[self.on_grid[power.max(1).argmax()]] |= at_least_one
         repaired = lines.copy()
         if dropped.any():
             repaired[dropped, :, self.columns] = predicted()[dropped[self.on_grid]]

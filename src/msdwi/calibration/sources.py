@@ -19,6 +19,7 @@ MOST_TRIED = 3  # unweighted images, in the order of their ghosts as they came
 NEGLIGIBLE_RAD = 0.03  # a phase this small leaves a ghost of 1.5%, and is not worth the solver's time
 FOLD_ROUNDS = 4  # of maps and phases in turn, where the head folds over and the phases are not negligible
 REPAIR_ROUNDS = 3  # likewise of maps and the echoes that have spikes
+REPAIR_GAIN = 0.6  # an echo is a spike if no more than this share of the ghosts is left without it
 LARGEST_MISFIT = 0.2  # beyond this, phases that were fitted through given maps are not believed
 WILD_RAD = 0.75  # shot phases beyond this have many false optima, so their fit must be twice as good
 
@@ -143,9 +144,15 @@ def calibrate_slice(images: Sequence[Unweighted], rows: int, reference: np.ndarr
         if len(merged.phases.shots) != misfit.coarse.shots:
             break
         lines = misfit.without_outliers(image.lines, merged.phases, dropped)
-        if not dropped.any():
+        on_trial = not dropped.any()  # a spike may hide wholly in maps that came from it, but they then have ghosts
+        if on_trial and own.ghost_level < CLEAN:
             break
-        best = replace(image, lines=lines), merge(Centre(lines, image.patterns, rows))
+        if on_trial:
+            lines = misfit.without_outliers(image.lines, merged.phases, dropped, at_least_one=True)
+        repaired = merge(Centre(lines, image.patterns, rows))
+        if on_trial and repaired.ghost_level > REPAIR_GAIN * own.ghost_level:
+            break
+        best = replace(image, lines=lines), repaired
         own = _from_unweighted(*best, rows)
     if reference is not None:
         other = from_reference(reference)
