@@ -87,6 +87,7 @@ def test_a_restless_head_is_reconstructed_at_its_mean_pose_from_every_shot(shots
     poses = np.random.default_rng(shots).normal(0, [0.7, 0.7, 1.5], (shots, 3))
     head.images[1] = moved(head.images[1], poses - poses.mean(0))
     result = reconstruct(head)
+    assert abs(result.shots[1]).max() < 1.5 * result.magnitude[1].max()
     assert (result.spoilt_shots, result.doubtful[1]) == ((), False)
     assert head.error(result.magnitude[1]) < 1.15 * still
 

@@ -84,19 +84,24 @@ def fit_ghosts(problem: Problem, shots: np.ndarray) -> np.ndarray:
     precisions = precisions[suspects]
     scale = np.linalg.cholesky(precisions / precisions[:, :1, :1]).mT
     found, step, last = np.zeros((3, len(suspects), 2, 1))
+    shares = np.tile(usual * np.eye(2), (len(suspects), 1, 1))
+    matters = np.ones(len(suspects), bool)
     for number in range(STEPS):
-        tried = np.linalg.solve(scale, found)[..., 0]
-        trial = Problem(encoding, without_ghosts(encoding, lines[suspects], tried), problem.noise)
-        left = scale @ _shown(trial, trial.unpack(solve_coarse(trial, ReconstructSettings())[0]))[0][..., None]
-        if number == 0:
-            shares = usual * np.eye(2)
-        elif number == 1:
+        tried = np.linalg.solve(scale, found)[matters, :, 0]
+        trial = Problem(encoding, without_ghosts(encoding, lines[suspects[matters]], tried), problem.noise)
+        shown = _shown(trial, trial.unpack(solve_coarse(trial, ReconstructSettings())[0]))[0]
+        left = np.zeros_like(last)
+        left[matters] = scale[matters] @ shown[..., None]
+        if number == 1:
             shares = ((last - left).mT @ step / (step.mT @ step + 1e-20)).clip(usual / 10, 1) * np.eye(2)
-        else:
+        elif number > 1:
             shares = shares + (last - left - shares @ step) @ step.mT / (step.mT @ step + NEGLIGIBLE_RAD**2)
         step = np.linalg.pinv(shares) @ left
         step *= LARGEST_STEP_RAD / np.linalg.norm(step, axis=1, keepdims=True).clip(LARGEST_STEP_RAD)
         found, last = found + step, left
+        matters &= np.linalg.norm(found, axis=(1, 2)) > NEGLIGIBLE_RAD
+        if not matters.any():
+            break
     tried = np.linalg.solve(scale, found)[..., 0]
     has_settled = np.linalg.norm(step, axis=(1, 2)) < np.linalg.norm(found, axis=(1, 2)) / 3
     is_clear = _is_clear(tried, precisions, np.trace(shares, axis1=1, axis2=2) / 2)

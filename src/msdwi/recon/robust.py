@@ -182,6 +182,7 @@ def realign(solver: Solver, image: int, snr: np.ndarray, fov_mm: np.ndarray) -> 
         left_out[shot] = shares[shot]
     samples = encoding.samples @ used
     unexplained = np.sqrt(max(excess.sum() - 3 * noise * np.sqrt(samples), 0) / (signal * used.sum()))
+    support = model.fine.support
     return Realigned(
-        abs(found) * model.fine.support, views, energies @ used / samples, unexplained, poses, lost, left_out
+        abs(found) * support, views * support, energies @ used / samples, unexplained, poses, lost, left_out
     )
