@@ -114,7 +114,8 @@ def reconstruct_images(
         fits = one and one.unexplained <= mismatch_limit(compared.snr.max())
         # With no cause, it serves where the coils unfolded a shot too dark. In weak signal it would be darker itself.
         mends = one and compared.mismatch.max() > MODEL_ERROR and one.magnitude.sum() > AS_BRIGHT * np.vdot(found, gain)
-        if one and fits and (one.has_cause or mends):
+        is_single = one and fits and (one.has_cause or mends)
+        if one and is_single:
             found, shots[:], gain = one.magnitude, one.shots, np.ones_like(found)
             residual[image] = np.sqrt(one.misfit)
             mismatch[image] = compared.mismatch if one.is_suspect else one.unexplained
@@ -125,7 +126,7 @@ def reconstruct_images(
             mismatch[image] = compared.mismatch.clip(one.unexplained if one else 0)
         if mirrored:
             gain *= [mirrored.gain(band) for band in found]
-        shots *= gain * np.float32(unit)
+        shots *= np.float32(unit) if is_single else gain * np.float32(unit)  # the gain has the mean pose, not theirs
         magnitude[image] = (found * gain)[:, in_view] * np.float32(unit)
 
     heights = np.maximum.reduceat(solver.dropped, np.flatnonzero(np.diff(shot_of(encoding.patterns), prepend=-1)), 1)
