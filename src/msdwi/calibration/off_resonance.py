@@ -80,9 +80,9 @@ def _directions(bands: Group, image: Unweighted, rows: int) -> np.ndarray:
 
 
 def _remade(one: SliceCalibration, image: Unweighted, rows: int, fraction: float) -> SliceCalibration:
-    misfit = Misfit(image.lines, _encoding([one], image, rows))
     if not (image.lines.any() and one.sensitivities.maps.any()):
         return one
+    misfit = Misfit(image.lines, _encoding([one], image, rows))
     kspace = misfit.coil_kspace(misfit.fit()[0], rows, image.lines.shape[2])
     return SliceCalibration(Sensitivities(espirit(kspace, fraction)), one.source, ghost_level(kspace))
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from msdwi.data.acquisition import shot_of
+from msdwi.data.directions import runs_both_ways
 from msdwi.data.kspace import Lines
 from msdwi.numerics.fourier import derivative, positions
 from msdwi.recon.encoding import Encoding, hybrid_of
@@ -88,7 +89,7 @@ def stretched(encoding: Encoding, stretch: float) -> Encoding:
 def remove_eddies(encoding: Encoding, lines: Lines, aspect: float = 1.0) -> tuple[Lines, np.ndarray]:
     """The `lines` less that phase, and each image's stretch: cycles per echo spacing, across the field of view."""
     field = np.zeros((len(lines), 3))
-    if encoding.off_resonance is None or len({pattern.step > 0 for pattern in encoding.patterns}) < 2:
+    if encoding.off_resonance is None or not runs_both_ways(encoding.patterns):
         return lines, field[:, 2]
 
     def less_field(of: Encoding, given: Lines) -> Lines:
