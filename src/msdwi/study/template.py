@@ -94,7 +94,7 @@ are ignored, but a near miss of a name below is refused. A quoted note may have 
 
 A column named after a setting of `convert`, `gradients` or `acquisition`, such as `convert.shots` or `gradients.axes`,
 sets it for one row. An empty cell keeps the config's value, `null` unsets it, and a list is written as `3 17`.
-The runs of a scan share the columns from `reversed` on, so fill each in one of their rows. A run that names no
+The runs of a scan share the columns from `fieldmap` on, so fill each in one of their rows. A run that names no
 `calibration_scan` or `noise_scan` takes the nearest above it, or else the first, and `reversed` takes the first run's.
 
 | column | meaning |
