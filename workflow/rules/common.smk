@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import msdwi
+from msdwi.cli import launcher
 from msdwi.cli.console import or_exit, outlive_console
 from msdwi.io.layout import ScanPaths
 from msdwi.study import lock, outcome, provenance, resources, snakemake_internals
@@ -55,7 +56,7 @@ class Stage:
     arguments   gives the stage's options. Paths are absolute, or relative to the results.
     basis       gives whatever else the job's result depends on: earlier stages' recipes, and fingerprints of the user's
                 files. Those files are not Snakemake inputs, since a missing one would stop every scan.
-    checks      gives options that change no result
+    checks      gives options that outdate no result
     need        a fixed `Need`, or gives one. By default it follows from the scan's size.
 
     A job's recipe is a hash of the first two and of msdwi's version. The job leaves it as a receipt among the results,

@@ -26,6 +26,7 @@ CONVERT = Stage(
     "convert",
     lambda scan: {"source": PLAN.sources[scan].input, "settings": PLAN.reading(scan)[0]} | PLAN.sources[scan].separate,
     lambda scan: PLAN.stamps(scan, data_only=True),
+    lambda scan: {"compact": not CONFIG.keep_kspace},
 )
 
 

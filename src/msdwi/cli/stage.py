@@ -51,6 +51,15 @@ STAGES = {
     "describe-export": "study.export:describe_export_stage",
     **paper.STAGES,
 }
+LATE_IMPORTS = {  # what a stage would import only as it works, and so in each of its jobs and forked workers anew
+    "inspect": ("msdwi.pipeline.describe", "msdwi.io.raw.mrd.reader"),
+    "convert": ("msdwi.convert.converter", "scipy.fft", "scipy.optimize"),
+    "calibrate": ("msdwi.calibration.scan", "scipy.fft", "scipy.optimize"),
+    "reconstruct": ("msdwi.pipeline.slices",),
+    "assemble": ("msdwi.pipeline.assemble",),
+    "tensor": ("msdwi.models.tensor",),
+    "qball": ("msdwi.models.qball",),
+}
 log = logging.getLogger(__name__)
 
 
@@ -79,10 +88,14 @@ def _add_option(parser: argparse.ArgumentParser, parameter: inspect.Parameter) -
             parser.add_argument(flag, type=convert, default=default, required=required)
 
 
-def _load(name: str) -> Callable[..., None]:
+def load(name: str) -> Callable[..., None]:
     """Imports make many objects and no garbage, so the collector need not look at them, now or later."""
+    for library in ("OMP", "OPENBLAS", "MKL"):  # stages with threads run their own pools
+        os.environ[f"{library}_NUM_THREADS"] = "1"
     module, function = STAGES[name].split(":")
     gc.disable()
+    for other in LATE_IMPORTS.get(name, ()):
+        import_module(other)
     stage: Callable[..., None] = getattr(import_module(f"msdwi.{module}"), function)
     gc.freeze()
     gc.enable()
@@ -104,9 +117,7 @@ def peak_mb() -> float:
 
 def run_stage(name: str, words: list[str]) -> int:
     started = time.monotonic() - time.process_time()  # with the interpreter's own start
-    for library in ("OMP", "OPENBLAS", "MKL"):  # stages with threads run their own pools
-        os.environ[f"{library}_NUM_THREADS"] = "1"
-    stage = _load(name)
+    stage = load(name)
     parser = argparse.ArgumentParser(
         f"msdwi stage {name}", description=stage.__doc__, epilog="Run it in the results folder."
     )

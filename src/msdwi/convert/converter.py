@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from msdwi.convert.clipping import review_clipping
+from msdwi.convert.compact import compacted
 from msdwi.convert.epi.lines import Request
 from msdwi.convert.prescan import GroupPrescan, Prescan
 from msdwi.convert.separate import SeparateScans
@@ -96,20 +97,25 @@ class Converter:
             if (extra := self.optional(kind, index)) is not None:
                 np.save(store.path(kind, index), extra)
 
-    def write(self, store: Store, threads: int) -> None:
+    def write(self, store: Store, threads: int, compact: bool) -> None:
         """Convert everything in one pass, in the order of the file, by processes that take stretches of it in turn."""
         list(in_order(lambda index: self._write_extras(store, index), range(self.scan.shape[2]), threads))
         echoes = self.sorted.echoes
         images = self.scan.acquired.images
+
+        def as_stored(lines: np.ndarray) -> np.ndarray:
+            return compacted(lines) if compact else lines
+
+        header = np.lib.format.header_data_from_array_1_0(as_stored(np.zeros((1, *store.shape[1:]), np.complex64)))
+        header["shape"] = (store.shape[0], *header["shape"][1:])
         for group in range(len(echoes)):
             with store.path("kspace", group).open("wb") as file:
-                header = {"descr": "<c8", "fortran_order": False, "shape": store.shape}
                 np.lib.format.write_array_header_1_0(file, header)
                 header_bytes = file.tell()
 
         def write_image(job: tuple[int, Image, Request]) -> None:
             group, image, request = job
-            lines = self._corrected(group, request)
+            lines = as_stored(self._corrected(group, request))
             with store.path("kspace", group).open("r+b") as file:
                 file.seek(header_bytes + image.lines.start * lines[0].nbytes)
                 file.write(lines.data)
@@ -119,9 +125,7 @@ class Converter:
         image_bytes = 8 * self.scan.coils * self.sorted.readouts["samples"][echoes[0]].sum() / len(images)
         length = math.ceil(STRETCH_BYTES / image_bytes)
         stretches = [places[start : start + length] for start in range(0, len(places), length)]
-        shared = (
-            self.scan.format == "array"
-        )  # its reader holds many images at once, which each process would read again
+        shared = self.scan.format == "array"  # its reader holds many images, which each process would read again
         processes = 1 if shared else min(threads, len(stretches))
 
         def write_stretch(number: int) -> None:
@@ -140,6 +144,7 @@ def convert(
     *,
     calibration_scan: Path | None = None,
     noise_scan: Path | None = None,
+    compact: bool = False,
 ) -> Store:
     """Convert the raw file `source` into `folder`, which appears whole or not at all. `stamps` are inspection's."""
     with (
@@ -151,10 +156,10 @@ def convert(
         kspace = Converter(opened, settings, separate)
         scratch.mkdir()
         advice = "free some space or choose another results folder"
-        require_room(folder.parent, kspace_bytes(kspace.scan, settings), "the converted k-space", advice)
+        require_room(folder.parent, kspace_bytes(kspace.scan, settings, compact), "the converted k-space", advice)
         kspace = kspace.reviewed(range(len(kspace.scan.acquired.slice_groups)), threads)
         store = Store(scratch, kspace.scan, kspace.coils, kspace.noise_std, kspace.given_maps, kspace.ghost_correction)
-        kspace.write(store, threads)
+        kspace.write(store, threads, compact)
         write_json(scratch / MANIFEST, store.manifest())
     kspace.notes.show()
     return replace(store, folder=folder)

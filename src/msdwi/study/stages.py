@@ -76,14 +76,14 @@ def convert_stage(
     threads: int = 1,
     calibration_scan: Path | None = None,
     noise_scan: Path | None = None,
+    compact: bool = False,
 ) -> None:
-    """Convert raw data to k-space, one file for each slice group."""
+    """Convert raw data to k-space, one file for each slice group. `compact` rounds it to a third of the bytes."""
     from msdwi.convert.converter import convert
 
     stamps = Description.load(paths.description).stamps
-    store = convert(
-        source, paths.kspace, settings, threads, stamps, calibration_scan=calibration_scan, noise_scan=noise_scan
-    )
+    separate = {"calibration_scan": calibration_scan, "noise_scan": noise_scan}
+    store = convert(source, paths.kspace, settings, threads, stamps, compact=compact, **separate)
     write_json(paths.conversion, store.manifest())
     log.info("Converted %d slices of %d volumes to %d coils", store.scan.shape[2], store.scan.volumes, store.coils)
 
