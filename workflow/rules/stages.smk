@@ -44,7 +44,7 @@ CALIBRATE = Stage("calibrate", calibration_arguments, calibration_basis)
 RECONSTRUCT = Stage(
     "reconstruct",
     lambda scan, index=None: {"settings": CONFIG.reconstruct, "index": index},
-    lambda scan, index=None: CALIBRATE.recipe(scan),
+    lambda scan, index=None: [CALIBRATE.recipe(scan), PLAN.gradient_pattern(scan)],
     log="{folder}/{scan}/reconstruct-{index}",
 )
 PREVIEW = Stage(

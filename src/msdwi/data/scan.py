@@ -133,6 +133,14 @@ class Description:
         """The numbers of the input's unweighted volumes."""
         return list(self.kept[is_b0(self.bvals)].tolist())
 
+    @property
+    def amplitudes(self) -> np.ndarray:
+        """(the input's volume, 3): the gradients that drive eddy currents, over the strongest. Zero for b=0."""
+        bvals = self.bvals * ~is_b0(self.bvals)
+        amplitudes = np.zeros((max(len(self.kept) + len(self.left_out), self.scan.volumes), 3))
+        amplitudes[self.kept] = self.gradients * np.sqrt(bvals / (bvals.max() or 1))[:, None]
+        return amplitudes
+
     def completed(self, sidecar: dict[str, Any], notes: Notes) -> dict[str, Any]:
         """The sidecar that the input gives, with what it lacks, or is overruled in, from the config's `acquisition`."""
         sidecar = dict(sidecar)

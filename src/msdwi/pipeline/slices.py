@@ -19,9 +19,12 @@ PREVIEW_COILS = 4
 
 
 class SliceGroup:
-    """One excitation's k-space, coil maps and noise level."""
+    """One excitation's k-space, coil maps and noise level. `amplitudes` are those of the scan's `Description`."""
 
-    def __init__(self, kspace: KSpace, calibration: Calibration, group: int) -> None:
+    def __init__(
+        self, kspace: KSpace, calibration: Calibration, group: int, amplitudes: np.ndarray | None = None
+    ) -> None:
+        self.amplitudes = amplitudes
         self.kspace = kspace
         self.group = group
         self.acquisition = kspace.scan.acquired
@@ -46,7 +49,9 @@ class SliceGroup:
     ) -> GroupImages:
         """Some `images` that share their patterns. Every average is an image, with its own shot phases."""
         voxel_mm = np.linalg.norm(self.kspace.scan.affine[:3, 1::-1], axis=0)
-        return reconstruct_images(self.encoding(images[0]), self.lines(images), settings, self.noise, filters, voxel_mm)
+        gradients = None if self.amplitudes is None else self.amplitudes[[image.volume for image in images]]
+        encoding = self.encoding(images[0])
+        return reconstruct_images(encoding, self.lines(images), settings, self.noise, filters, voxel_mm, gradients)
 
     def volumes(
         self,

@@ -15,7 +15,7 @@ from msdwi.recon.baselines.sr import sr
 from msdwi.recon.baselines.svs import svs
 from msdwi.recon.eddy import stretched
 from msdwi.recon.encoding import Encoding
-from msdwi.recon.ghost import fit_ghosts, without_ghosts
+from msdwi.recon.ghost import Shown, fit_ghosts, shown_ghosts, without_ghosts
 from msdwi.recon.methods import METHODS
 from msdwi.recon.problem import Problem
 from msdwi.recon.solver.mussels import mussels, with_filters
@@ -44,6 +44,7 @@ class Solver:
         self.misfit = np.zeros(self.shots.shape[:2])  # ‖A m − y‖²
         self.converged = np.ones(len(lines), bool)
         self.filters: dict[int, np.ndarray] = {}
+        self._centres: dict[int, np.ndarray] = {}
         self._latest = 0.0, replace(encoding)  # one at a time, since each keeps its large matrices
 
     @property
@@ -79,6 +80,8 @@ class Solver:
         self.converged[images] = solution.converged
         if solution.filters is not None:
             self.filters.update(zip(images.tolist(), solution.filters, strict=True))
+        if solution.centre is not None:
+            self._centres.update(zip(images.tolist(), solution.centre, strict=True))
 
     def _alike(self, images: np.ndarray) -> Iterator[np.ndarray]:
         """In lots that share their encoding."""
@@ -93,11 +96,19 @@ class Solver:
         for lot in self._alike(images):
             self._solve_together(lot)
 
-    def remove_ghosts(self) -> np.ndarray:
+    def _shown_ghosts(self, images: np.ndarray, tried_rad: np.ndarray) -> Shown:
+        shown = np.zeros((len(images), 2))
+        precisions = np.zeros((len(images), 2, 2))
+        for lot in self._alike(images):
+            own = np.isin(images, lot)
+            solved = np.array([self._centres[image] for image in lot]) if self._centres and not tried_rad.any() else None
+            shown[own], precisions[own] = shown_ghosts(Problem(*self.sound_part(lot), self.unit), tried_rad[own], solved)
+        return shown, precisions
+
+    def remove_ghosts(self, gradients: np.ndarray) -> np.ndarray:
         """Solve again the images that have a ghost of their own, without it. Returns what `fit_ghosts` does."""
-        ghost_rad = np.zeros((len(self.lines), 2))
-        for images in self._alike(np.arange(len(self.lines))):
-            ghost_rad[images] = fit_ghosts(Problem(*self.sound_part(images), self.unit), self.shots[images])
+        folds = self.encoding.bands * np.mean([abs(pattern.step) for pattern in self.encoding.patterns])
+        ghost_rad = fit_ghosts(self._shown_ghosts, gradients, float(folds))
         if ghost_rad.any():
             self.lines = without_ghosts(self.encoding, self.lines, ghost_rad)
             self.solve(np.flatnonzero(ghost_rad.any(1)))

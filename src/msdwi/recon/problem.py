@@ -54,3 +54,4 @@ class Solution:
     shrinkage: np.ndarray  # (image, row, x): Re Σ_shot conj(m) Aᴴ(y − A m), the prior's pull on m towards zero
     converged: np.ndarray  # (image,)
     filters: np.ndarray | None = None  # of IRLS MUSSELS: see `mussels.with_filters`
+    centre: np.ndarray | None = None  # likewise: its shots on the coarse grid, if they had conjugate symmetry

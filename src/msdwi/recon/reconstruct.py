@@ -59,6 +59,7 @@ def reconstruct_images(
     noise: float,
     filters: np.ndarray | None = None,
     voxel_mm: np.ndarray | float = 1.0,
+    gradients: np.ndarray | None = None,
 ) -> GroupImages:
     """The images of one slice group that share their sampling, by any method.
 
@@ -69,6 +70,7 @@ def reconstruct_images(
     noise       σ of one sample, with E|n|² = σ², in the units of `lines`
     filters     an earlier result's, in place of IRLS's own: see `mussels.with_filters`
     voxel_mm    along y and x
+    gradients   (image, 3), by which the images' ghosts are pooled: see `Description.amplitudes`
 
     Only an image that has a spike or a ghost of its own, or whose shots disagree, is solved more than once.
     """
@@ -89,7 +91,7 @@ def reconstruct_images(
         solver.solve(np.arange(len(lines)))
         if can_unfold:
             drop_outlying_echoes(solver)
-            ghost_rad = solver.remove_ghosts()
+            ghost_rad = solver.remove_ghosts(np.zeros((len(lines), 3)) if gradients is None else gradients)
         elif filters is None:
             solver.merge_shots_that_agree()
 
@@ -104,8 +106,9 @@ def reconstruct_images(
     for image in np.argsort(solver.stretch, kind="stable").tolist():
         shots = solver.by_band(solver.shots[image])
         compared = compare_shots(abs(shots))
+        sound = solver.sound[image].sum()
         one = realign(solver, image, compared.snr, fov_mm) if compared.disagree and can_unfold else None
-        if one:  # it may have dropped an echo
+        if solver.sound[image].sum() < sound:
             compared = compare_shots(abs(shots))
         found, snr[image], mismatch[image] = compared.magnitude, compared.snr, compared.mismatch
         residual[image] = np.sqrt(solver.misfit[image].sum() / encoding.samples.sum())

@@ -1,5 +1,6 @@
 """The scans of a run, with their files and settings: what the Snakefile builds its jobs from."""
 
+import hashlib
 import json
 import shlex
 import sys
@@ -126,6 +127,13 @@ def _description(path: Path, modified_ns: int) -> Description:
 def _skipped_fits(runs: tuple[Description, ...]) -> Skipped:
     bvals = np.concatenate([np.where(is_b0(run.bvals), 0, run.bvals) for run in runs])
     return skipped_fits(bvals, np.concatenate([run.gradients for run in runs]))
+
+
+@lru_cache(maxsize=4096)
+def _gradient_pattern(description: Description) -> bytes:
+    amplitudes = description.amplitudes
+    products = np.rint(100 * amplitudes @ amplitudes.T + 1e-3)  # off the ties that neat tables have
+    return hashlib.sha256(products.astype(np.int8).tobytes()).digest()
 
 
 @dataclass
@@ -308,6 +316,12 @@ class Plan:
             table = self.description(name)
             return list(table.kept[is_b0(table.bvals) == b0].tolist())
         return []
+
+    def gradient_pattern(self, name: str) -> bytes:
+        """All that the reconstruction takes from a scan's table, which no flip or turn of it changes. As `volumes`."""
+        with suppress(FileNotFoundError):
+            return _gradient_pattern(self.description(name))
+        return b""
 
     def need(self, stage: str, name: str, threads: int = 1) -> resources.Need:
         """From the correction on, a stage has the volumes of all the scan's runs."""

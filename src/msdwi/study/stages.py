@@ -104,14 +104,13 @@ def calibrate_stage(
     calibrate_kspace(store, b0_volumes, caipi_shift, threads=threads, field_hz=field_hz).save(paths.calibration)
 
 
-def load_group(paths: ScanPaths, group: int) -> "SliceGroup":
+def load_group(paths: ScanPaths, group: int, amplitudes: np.ndarray | None = None) -> "SliceGroup":
     """One slice group of a converted and calibrated scan."""
     from msdwi.pipeline.slices import SliceGroup
 
     store = Store.open(paths.kspace)
-    return SliceGroup(
-        store, Calibration.load(paths.calibration, store.scan.acquired.slice_groups[group].tolist()), group
-    )
+    calibration = Calibration.load(paths.calibration, store.scan.acquired.slice_groups[group].tolist())
+    return SliceGroup(store, calibration, group, amplitudes)
 
 
 def _report_progress(paths: ScanPaths, slices: int) -> None:
@@ -132,7 +131,7 @@ def reconstruct_stage(paths: ScanPaths, index: int, settings: ReconstructSetting
     """Reconstruct all the volumes of one slice group."""
     from msdwi.numerics.jit import preparation_seconds
 
-    group = load_group(paths, index)
+    group = load_group(paths, index, Description.load(paths.description).amplitudes)
     started = time.process_time() - preparation_seconds()
     result = group.volumes(range(group.kspace.scan.volumes), settings)
     log.debug("solver: %.2f s of CPU", time.process_time() - started - preparation_seconds())

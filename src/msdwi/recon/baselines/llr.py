@@ -64,7 +64,7 @@ def llr(problem: Problem, settings: ReconstructSettings) -> Solution:
     With partial Fourier it also relies on stopping as early: the prior hardly restrains the rows that were left out,
     and the exact minimum fills the nearest of them with amplified noise.
     """
-    start, started_well = coarse_start(problem, settings)
+    start, started_well, _ = coarse_start(problem, settings)
     prior = LocallyLowRank(problem.encoding, settings.filter_size, settings.weight, settings.p)
     fit = LeastSquares(problem, start, blocks)
     converged, _ = irls(fit.shots, prior.penalty, fit.solve, FINE.limited_by(settings))

@@ -109,7 +109,7 @@ def least_squares(
 def sr(problem: Problem, settings: ReconstructSettings) -> Solution:
     encoding = problem.encoding
     prior = Smoothness(settings.filter_size, settings.weight, settings.p)
-    packed, started_well = coarse_start(problem, settings)
+    packed, started_well, _ = coarse_start(problem, settings)
     starts = problem.unpack(packed)
 
     def solve(number: int, normal: Operator, adjoint: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -38,11 +38,11 @@ def solve_coarse(coarse: Problem, settings: ReconstructSettings) -> tuple[np.nda
     return fit.shots, converged
 
 
-def coarse_start(problem: Problem, settings: ReconstructSettings) -> tuple[np.ndarray, np.ndarray]:
-    """The same from the centre of k-space, with the shots at full size."""
+def coarse_start(problem: Problem, settings: ReconstructSettings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same from the centre of k-space, with the shots at full size. Also returns them as in `Solution.centre`."""
     coarse = coarsen(problem, COARSE_SIZE, METHODS[settings.method].conjugate_symmetry)
     shots, converged = solve_coarse(coarse, settings)
-    return refine(shots, coarse.encoding, problem.encoding), converged
+    return refine(shots, coarse.encoding, problem.encoding), converged, coarse.unpack(shots)
 
 
 def mussels(problem: Problem, settings: ReconstructSettings, fine: Stopping = FINE) -> Solution:
@@ -56,13 +56,13 @@ def mussels(problem: Problem, settings: ReconstructSettings, fine: Stopping = FI
     The `Solution` has the shots (image, shot, row, x) in units of the noise, still shrunk by the prior.
     """
     encoding = problem.encoding
-    start, started_well = coarse_start(problem, settings)
+    start, started_well, centre = coarse_start(problem, settings)
     symmetric = METHODS[settings.method].conjugate_symmetry
     prior = Mussels(encoding, settings.filter_size, symmetric, settings.weight, settings.p)
     fit = LeastSquares(problem, start)
     converged, penalties = irls(fit.shots, prior.penalty, fit.solve, fine.limited_by(settings))
     filters = problem.by_image(np.array(list(penalties.values())))[..., pair_index(2 * encoding.shots)]
-    return fit.solution(converged & started_well, filters)
+    return replace(fit.solution(converged & started_well, filters), centre=centre if symmetric else None)
 
 
 def with_filters(problem: Problem, settings: ReconstructSettings, filters: np.ndarray) -> Solution:
