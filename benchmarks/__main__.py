@@ -11,6 +11,8 @@ PARTS = (
     "priors",
     "kernels",
     "workflow",
+    "small",
+    "disk",
     "series",
     "distortion",
     "filters",

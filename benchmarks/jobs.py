@@ -21,7 +21,7 @@ SCAN = "sub-01"
 STARTUP = """import atexit, pathlib, sys, time
 if "run" in sys.orig_argv:
     atexit.register(lambda: pathlib.Path({folder!r}, "snakemake").write_text(str(time.process_time())))
-if "stage" in sys.orig_argv:
+if "msdwi.cli.launcher" in sys.orig_argv:
     sys.path.append({root!r})
     from benchmarks import probe
     probe.install({folder!r}, {threads!r}, {timed!r})
@@ -33,11 +33,12 @@ class MeasuredRun:
     jobs: list[Job]  # the main scan's and the study's, in the order that they started
     wall_s: float
     snakemake_s: float  # of CPU
+    launcher_s: float  # likewise: its imports, and copying itself for each job
     between_s: float  # of wall time with no job running
 
     @property
     def cpu_s(self) -> float:
-        return self.snakemake_s + sum(job.cpu_s for job in self.jobs)
+        return self.snakemake_s + self.launcher_s + sum(job.cpu_s for job in self.jobs)
 
     def of(self, stage: str) -> list[Job]:
         return [job for job in self.jobs if job.stage == stage]
@@ -56,8 +57,9 @@ def measure(source: Path, results: Path, *options: object, timed: bool = True) -
             (json.loads(path.read_text()) for path in Path(folder).glob("*.json")), key=lambda r: r["span"]
         )
         snakemake_s = float(Path(folder, "snakemake").read_text())
-    unseen_s = cpu - snakemake_s - sum(record["job"]["cpu_s"] + record["probe_s"] for record in records)
-    for record in records:  # a job cannot time its own shell and exit, so each is given an equal share of those
+        launcher_s = float(Path(folder, "launcher").read_text())
+    unseen_s = cpu - snakemake_s - launcher_s - sum(record["job"]["cpu_s"] + record["probe_s"] for record in records)
+    for record in records:  # a job cannot time the process that hands it over, nor its exit: each gets an equal share
         record["job"]["cpu_s"] += unseen_s / len(records)
     busy = last_end = 0.0
     for start, end in (record["span"] for record in records):
@@ -68,7 +70,7 @@ def measure(source: Path, results: Path, *options: object, timed: bool = True) -
         for record in records
         if record["scan"] in (SCAN, "")
     ]
-    return MeasuredRun(jobs, wall, snakemake_s, wall - busy)
+    return MeasuredRun(jobs, wall, snakemake_s, launcher_s, wall - busy)
 
 
 def compile_kernels(scratch: Path) -> None:
@@ -94,4 +96,5 @@ def print_stages(run: MeasuredRun, results: Path) -> None:
         cpu = sum(job.cpu_s for job in jobs)
         rows.append((stage, len(jobs), threads, cpu, round(max(job.mb for job in jobs)), need.mem_mb(1)))
     rows.append(("Snakemake", "", "", run.snakemake_s, "", ""))
+    rows.append(("launcher", "", "", run.launcher_s, "", ""))
     table(["stage", "jobs", "threads", "CPU s", "peak MB", "declared MB"], rows)

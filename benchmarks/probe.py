@@ -108,8 +108,7 @@ def controls() -> tuple[float, float]:
 
 
 def install(folder: str, threads: dict[str, int], timed: bool) -> None:
-    """Give this process's job its `threads`, and have it leave a record in `folder`. Untimed, the threads are real."""
-    began = time.time()
+    """In the launcher: give each job its `threads`, and have it leave a record in `folder`. Untimed, they are real."""
     recorder = Recorder()
     run_stage = stage.run_stage
     start_logging = stage.start_logging
@@ -119,7 +118,12 @@ def install(folder: str, threads: dict[str, int], timed: bool) -> None:
         job["start_s"] = time.process_time()
         start_logging(*arguments)
 
+    def note_launcher() -> None:
+        if not job:
+            Path(folder, "launcher").write_text(str(time.process_time()))
+
     def run(name: str, words: list[str]) -> int:
+        began = time.time()
         if "--threads" in words:
             words[words.index("--threads") + 1] = str(threads.get(name, 1))
         status = run_stage(name, words)
@@ -137,6 +141,7 @@ def install(folder: str, threads: dict[str, int], timed: bool) -> None:
         Path(folder, f"{os.getpid()}.json").write_text(json.dumps(record))
         return status
 
+    os.register_at_fork(after_in_parent=note_launcher)
     stage.run_stage = run
     stage.start_logging = note_start
     parallel.in_processes = recorder.in_processes

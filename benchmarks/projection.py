@@ -51,7 +51,7 @@ class Section:
 class Job:
     stage: str
     cpu_s: float
-    start_s: float  # of that, the interpreter's start, the imports and the forking of workers
+    start_s: float  # of that, reading its options and forking its workers
     mb: float
     sections: list[Section]
 

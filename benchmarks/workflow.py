@@ -64,9 +64,11 @@ def _with_slower_pictures(brain: Job, raw: Job) -> Job:
 
 def print_projection(few: MeasuredRun, raw: MeasuredRun, brain: MeasuredRun, sizes: tuple[int, int, int]) -> None:
     steps = chain(few, raw, brain, sizes)
-    waiting = max(raw.between_s - raw.snakemake_s, 0)  # with no job running, beyond what its CPU time explains
+    waiting = max(raw.between_s - raw.snakemake_s - raw.launcher_s, 0)  # with no job running, and no CPU time
     scheduling = extrapolated(few.snakemake_s, raw.snakemake_s, sizes) + waiting
     rows = {"Snakemake": [scheduling, 0.0, *(scheduling for _ in CORES)]}
+    launching = extrapolated(few.launcher_s, raw.launcher_s, sizes)
+    rows["launcher"] = [launching, 0.0, *(launching for _ in CORES)]
     for name, jobs in steps.items():
         serial = sum(job.serial_s for job in jobs)
         parallel = sum(job.parallel_s for job in jobs)

@@ -54,7 +54,9 @@ def hand_over(words: list[str]) -> None:
         try:
             connection.connect(bytes.fromhex(address))
             request = marshal.dumps((words[1], words[2:], os.getcwd(), dict(os.environ)))  # noqa: PTH109 - as text
-            if not (_is_same_user(connection) and socket.send_fds(connection, [request], STREAMS) and connection.recv(1)):
+            if not (
+                _is_same_user(connection) and socket.send_fds(connection, [request], STREAMS) and connection.recv(1)
+            ):
                 return
         except OSError:
             return

@@ -55,7 +55,7 @@ LATE_IMPORTS = {  # what a stage would import only as it works, and so in each o
     "inspect": ("msdwi.pipeline.describe", "msdwi.io.raw.mrd.reader"),
     "convert": ("msdwi.convert.converter", "scipy.fft", "scipy.optimize"),
     "calibrate": ("msdwi.calibration.scan", "scipy.fft", "scipy.optimize"),
-    "reconstruct": ("msdwi.pipeline.slices",),
+    "reconstruct": ("msdwi.pipeline.slices", "numpy.fft", "numpy.ma"),
     "assemble": ("msdwi.pipeline.assemble",),
     "tensor": ("msdwi.models.tensor",),
     "qball": ("msdwi.models.qball",),

@@ -59,7 +59,7 @@ class Converter:
         fits = list(track(in_order(self._fit, groups, threads), "Finding virtual coils", len(groups)))
         reviewed = copy.copy(self)
         brightest = self.sorted.echoes[list(groups), self.prescan.brightest.lines]
-        clipping = review_clipping(self.source, self.sorted.readouts, brightest)
+        clipping = review_clipping(self.source, self.sorted.readouts, brightest, threads)
         reviewed.notes = self.prescan.notes.joined(self.prescan.review(fits)).joined(clipping)
         notes = self.scan.notes.joined(reviewed.notes)
         reviewed.scan = replace(self.scan, assumptions=tuple(notes.assumptions), warnings=tuple(notes.warnings))

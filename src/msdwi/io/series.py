@@ -1,49 +1,57 @@
 """A diffusion series in memory, and the NIfTI files that msdwi itself writes."""
 
 import io
-import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import Any, Self
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
 
 from msdwi import __version__
 from msdwi.data.frames import from_world, fsl_axes, to_world
 from msdwi.files import atomic, write_json, write_text
 from msdwi.io.layout import beside
+from msdwi.io.packed import ListedBlocks, open_packed, write_packed
 from msdwi.numerics.parallel import in_order
 
 FORMAT_VERSION = 1
-BLOCK_BYTES = 2 << 20  # packed at one time
-GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # RFC 1952: deflate, with no name, date or system
-GZIP_TRAILER = struct.Struct("<II")  # CRC-32 and length
-LAST_BLOCK = b"\x03\0"  # RFC 1951: an empty one that ends the stream
 
 
 @contextmanager
 def open_image(path: Path) -> Iterator[nib.Nifti1Image]:
-    """The image, with its voxels still on disk. Read those of a packed one in the order of the file."""
-    with igzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
-        yield nib.Nifti1Image.from_stream(file)
+    """The image, with its voxels still on disk. Read them in the order of the file, which others may have packed."""
+    with open_packed(path) if path.suffix == ".gz" else path.open("rb") as file:
+        yield nib.Nifti1Image.from_stream(file)  # type: ignore[arg-type]
 
 
-def load_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Single-precision data and the affine."""
+def each_volume(path: Path, take: Callable[[int, np.ndarray], None], threads: int = 1) -> None:
+    """Give `take` the number and the voxels (i, j, k) of every volume, in no set order. All at once would be held twice."""
+    with open_image(path) as image:
+        count = (*image.shape, 1)[3]
+        can_seek = isinstance(image.dataobj.file_like, ListedBlocks)  # type: ignore[attr-defined]
+
+    def read(volumes: np.ndarray) -> None:
+        with open_image(path) as own:
+            for volume in volumes.tolist():
+                take(volume, np.asarray(own.dataobj[..., volume] if own.ndim > 3 else own.dataobj))
+
+    list(in_order(read, np.array_split(range(count), min(threads, count) if can_seek else 1), threads))
+
+
+def load_image(path: Path, threads: int = 1, out: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Single-precision data, in `out` if that has their shape, and the affine."""
     with open_image(path) as image:
         if image.ndim < 4:
             return np.asarray(image.dataobj, np.float32), np.array(image.affine)
-        data = np.empty(image.shape, np.float32, order="F")
-        for volume in range(image.shape[-1]):  # all at once would be held twice
-            data[..., volume] = image.dataobj[..., volume]
-        return data, np.array(image.affine)
+    data = out if out is not None and out.shape == image.shape else np.empty(image.shape, np.float32, order="F")
+    each_volume(path, lambda volume, voxels: np.copyto(data[..., volume], voxels), threads)
+    return data, np.array(image.affine)
 
 
-def _blocks(data: np.ndarray, affine: np.ndarray) -> list[memoryview]:
+def _parts(data: np.ndarray, affine: np.ndarray) -> list[memoryview]:
     """A NIfTI file's bytes: the header, then the voxels."""
     image = nib.Nifti1Image(data, affine)
     image.set_sform(affine, "scanner")
@@ -52,24 +60,7 @@ def _blocks(data: np.ndarray, affine: np.ndarray) -> list[memoryview]:
     image.header.set_slope_inter(1, 0)
     header = io.BytesIO()
     image.header.write_to(header)
-    voxels = data.ravel("F").view(np.uint8).data
-    return [header.getbuffer(), *(voxels[start : start + BLOCK_BYTES] for start in range(0, len(voxels), BLOCK_BYTES))]
-
-
-def _deflate(block: memoryview) -> tuple[bytes, int]:
-    """A block's part of a deflate stream, and its checksum."""
-    packer = isal_zlib.compressobj(1, wbits=-isal_zlib.MAX_WBITS)
-    return packer.compress(block) + packer.flush(isal_zlib.Z_FULL_FLUSH), isal_zlib.crc32(block)
-
-
-def _write_packed(file: BinaryIO, blocks: list[memoryview], threads: int) -> None:
-    """One gzip member, since some viewers read no more."""
-    file.write(GZIP_HEADER)
-    checksum = 0
-    for block, (packed, own) in zip(blocks, in_order(_deflate, blocks, threads), strict=True):
-        file.write(packed)
-        checksum = isal_zlib.crc32_combine(checksum, own, len(block))
-    file.write(LAST_BLOCK + GZIP_TRAILER.pack(checksum, sum(map(len, blocks)) % (1 << 32)))
+    return [header.getbuffer(), data.ravel("F").view(np.uint8).data]
 
 
 def save_image(
@@ -83,12 +74,12 @@ def save_image(
 
     A .gz file holds no name or date, and its bytes do not depend on the number of `threads` that compress it.
     """
-    blocks = _blocks(data.astype(np.uint8 if data.dtype == bool else np.float32, copy=False), affine)
+    parts = _parts(data.astype(np.uint8 if data.dtype == bool else np.float32, copy=False), affine)
     with atomic(path) as scratch, scratch.open("wb") as file:
         if path.suffix == ".gz":
-            _write_packed(file, blocks, threads)
+            write_packed(file, parts, threads)
         else:
-            file.writelines(blocks)
+            file.writelines(parts)
     if sidecar is not None:
         stamp = {"FormatVersion": FORMAT_VERSION, "GeneratedBy": f"msdwi {__version__}"}
         write_json(beside(path, ".json"), sidecar | stamp)
@@ -110,12 +101,17 @@ class Series:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @classmethod
-    def load(cls, path: Path) -> Self:
-        """Read a series that `save` wrote."""
-        data, affine = load_image(path)
+    def load(cls, path: Path, threads: int = 1, out: np.ndarray | None = None) -> Self:
+        """Read a series that `save` wrote. The arguments are those of `load_image`."""
+        data, affine = load_image(path, threads, out)
+        return cls.with_table(path, data.reshape(*data.shape[:3], -1), affine)
+
+    @classmethod
+    def with_table(cls, path: Path, data: np.ndarray, affine: np.ndarray) -> Self:
+        """With the gradient table of the series at `path`."""
         bvals = np.loadtxt(beside(path, ".bval"), ndmin=1)
         bvecs = np.loadtxt(beside(path, ".bvec"), ndmin=2)
-        return cls(data.reshape(*data.shape[:3], -1), affine, bvals, to_world(bvecs.T, fsl_axes(affine)))
+        return cls(data, affine, bvals, to_world(bvecs.T, fsl_axes(affine)))
 
     def save(
         self,

@@ -274,6 +274,6 @@ def check_table(
 def check_stage(paths: ScanPaths, threads: int = 1) -> None:
     """Check the gradient table against the anatomy. This warns, and changes nothing."""
     table = Description.load(paths.description).table if paths.description.exists() else None
-    result = check_table(*load_masked(paths), table, threads)
+    result = check_table(*load_masked(paths, threads), table, threads)
     log.log(logging.WARNING if result["Warnings"] else logging.INFO, result["Summary"])
     write_json(paths.gradient_check, {"FormatVersion": FORMAT_VERSION} | result)

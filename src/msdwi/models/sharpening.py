@@ -9,12 +9,16 @@ three slices of the 7 T protocol and on random crossings; docs/models.md has the
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from dipy.data import small_sphere
 
 from msdwi.data.frames import unit
 from msdwi.models.peaks import PEAKS, amplitudes, harmonic_basis
+from msdwi.numerics.algebra import real_product
+from msdwi.numerics.jit import kernel as compiled
+from msdwi.numerics.lanes import LANES, load, local, store, where_above
 
 SPHERE = small_sphere.vertices  # 181 directions over a hemisphere, where the FOD should not be negative
 
@@ -67,9 +71,45 @@ def estimate_response(signal: np.ndarray, bvalue: float, gradients: np.ndarray) 
     return Response(axial, radial, len(chosen)) if abs(radial) < MOST_RADIAL * axial else Response()
 
 
+@cache
+def _sphere_basis(order: int) -> np.ndarray:
+    return harmonic_basis(SPHERE, order)
+
+
 def convolution(response_odfs: np.ndarray, order: int) -> np.ndarray:
     """The matrix from a FOD of that order to its ODF, given the ODF's harmonics for a fibre along each of `SPHERE`."""
-    return np.linalg.lstsq(harmonic_basis(SPHERE, order), response_odfs)[0].T
+    return np.linalg.lstsq(_sphere_basis(order), response_odfs)[0].T
+
+
+@compiled
+def _admm(fods: np.ndarray, to_values: np.ndarray, from_values: np.ndarray) -> None:
+    """Turn the unconstrained FODS (block, coefficient, 2) into the constrained ones. Each lane holds a voxel."""
+    removed_share = NEGATIVE_WEIGHT**2 / (NEGATIVE_WEIGHT**2 + ADMM_STEP**2)
+    values = local((len(to_values), 2))  # the FOD on the sphere, plus the dual variable
+    work = local((len(to_values), 2))
+    fod = local((len(from_values), 2))
+    for block in range(len(fods)):
+        unconstrained = fods[block]
+        real_product(to_values, unconstrained, values)
+        for _ in range(ITERATIONS):
+            for direction in range(len(values)):
+                for half in range(2):
+                    value = load(values, (direction, half))
+                    dual = removed_share * where_above(value, 0, 0, value)
+                    store(work, (direction, half), value - 2 * dual)
+                    store(values, (direction, half), value - RELAXATION * (value - dual))
+            real_product(from_values, work, fod)
+            for term in range(len(fod)):
+                for half in range(2):
+                    store(fod, (term, half), load(fod, (term, half)) + load(unconstrained, (term, half)))
+            real_product(to_values, fod, work)
+            for direction in range(len(values)):
+                for half in range(2):
+                    moved = load(values, (direction, half)) + RELAXATION * load(work, (direction, half))
+                    store(values, (direction, half), moved)
+        for term in range(len(fod)):
+            for half in range(2):
+                store(unconstrained, (term, half), load(fod, (term, half)))
 
 
 def deconvolve(odfs: np.ndarray, kernel: np.ndarray, order: int) -> np.ndarray:
@@ -79,19 +119,12 @@ def deconvolve(odfs: np.ndarray, kernel: np.ndarray, order: int) -> np.ndarray:
     """
     gain = np.sqrt(np.mean(kernel.diagonal()[1:6] ** 2))
     kernel = kernel / gain
-    basis = harmonic_basis(SPHERE, order) * np.sqrt(4 * np.pi / len(SPHERE))
+    basis = _sphere_basis(order) * np.sqrt(4 * np.pi / len(SPHERE))
     inverse = np.linalg.inv(kernel.T @ kernel + RIDGE**2 * np.eye(basis.shape[1]) + ADMM_STEP**2 * basis.T @ basis)
-    from_data = (odfs @ (kernel @ inverse / gain)).astype(np.float32)
-    from_values = (ADMM_STEP**2 * basis @ inverse).astype(np.float32)
-    to_values = basis.T.astype(np.float32)
-    removed_share = NEGATIVE_WEIGHT**2 / (NEGATIVE_WEIGHT**2 + ADMM_STEP**2)
-    values = from_data @ to_values  # the FOD on the sphere, plus the dual variable
-    for _ in range(ITERATIONS):
-        dual = removed_share * np.minimum(values, 0)
-        constrained = values - dual
-        fods = from_data + (constrained - dual) @ from_values
-        values += RELAXATION * (fods @ to_values - constrained)
-    return np.asarray(fods)
+    unconstrained = np.pad(odfs @ (kernel @ inverse / gain), [(0, -len(odfs) % (2 * LANES)), (0, 0)])
+    fods = np.array(unconstrained.reshape(-1, 2, LANES, len(inverse)).transpose(0, 3, 1, 2), np.float32, order="C")
+    _admm(fods, *(np.array(matrix, np.float32, order="C") for matrix in (basis, ADMM_STEP**2 * inverse @ basis.T)))
+    return fods.transpose(0, 2, 3, 1).reshape(unconstrained.shape)[: len(odfs)]
 
 
 def supported_peaks(

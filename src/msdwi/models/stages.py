@@ -10,7 +10,7 @@ from msdwi.io.layout import QBALL_MAPS, TENSOR_MAPS, ScanPaths
 from msdwi.io.series import Series
 from msdwi.models.outputs import save_map
 from msdwi.models.requirements import Shell, diffusivity_shell, qball_shell, tensor_shell, trace_weights
-from msdwi.models.voxels import load_masked
+from msdwi.models.voxels import Brain
 from msdwi.settings.config import FitSettings
 
 UNFITTED_SHARE = 0.01  # of the mask; more than this is worth a warning
@@ -61,20 +61,23 @@ def tensor_stage(paths: ScanPaths, settings: FitSettings, threads: int = 1) -> N
     """Fit the diffusion tensor."""
     from msdwi.models.tensor import fit_tensor
 
-    series, mask = load_masked(paths)
+    brain = Brain(paths, threads)
+    series, mask = brain.series, brain.mask
     tensor_shell(series.bvals, series.gradients, settings, paths.preproc)  # so that a refusal names the file
     maps = fit_tensor(series, mask, settings, threads)
     sidecar = {"Model": "tensor", "FitMethod": "weighted linear least squares"}
     sidecar |= _sidecar("tensor", series, mask, maps.fitted, maps.shell, _review_diffusivity(maps.md[maps.fitted]))
     for param in TENSOR_MAPS:
-        save_map(paths.tensor(param), param, getattr(maps, param), series.affine, settings.convention, sidecar, threads)
+        image = brain.on_grid(getattr(maps, param))
+        save_map(paths.tensor(param), param, image, series.affine, settings.convention, sidecar, threads)
 
 
 def diffusivity_stage(paths: ScanPaths) -> None:
     """Map the mean diffusivity of a scan that has too few directions for a tensor."""
     from msdwi.models.tensor import fit_diffusivity
 
-    series, mask = load_masked(paths)
+    brain = Brain(paths)
+    series, mask = brain.series, brain.mask
     shell = diffusivity_shell(series.bvals, series.gradients, paths.preproc, MISFIT_AFTER_MOTION)
     md, fitted = fit_diffusivity(series, mask, shell)
     notes = _review_diffusivity(md[fitted])
@@ -85,7 +88,7 @@ def diffusivity_stage(paths: ScanPaths) -> None:
             f"by up to {misfit:.0%}."
         )
     sidecar = {"Model": "adc"} | _sidecar("diffusivity", series, mask, fitted, shell, notes)
-    save_map(paths.mean_diffusivity, "md", md, series.affine, "mrtrix", sidecar)
+    save_map(paths.mean_diffusivity, "md", brain.on_grid(md), series.affine, "mrtrix", sidecar)
 
 
 def qball_stage(paths: ScanPaths, settings: FitSettings, threads: int = 1) -> None:
@@ -94,7 +97,8 @@ def qball_stage(paths: ScanPaths, settings: FitSettings, threads: int = 1) -> No
 
     from msdwi.models.qball import fit_qball
 
-    series, mask = load_masked(paths)
+    brain = Brain(paths, threads)
+    series, mask = brain.series, brain.mask
     shell = qball_shell(series.bvals, series.gradients, settings, paths.preproc)
     maps = fit_qball(series, mask, settings, threads)
     notes = Notes()
@@ -120,4 +124,6 @@ def qball_stage(paths: ScanPaths, settings: FitSettings, threads: int = 1) -> No
     for param in QBALL_MAPS:
         is_sharpened = (settings.peaks_from if param == "peaks" else param) == "fod"
         own = {"Model": "qball" if is_sharpened else settings.odf} | sidecar
-        save_map(paths.qball(param), param, getattr(maps, param), series.affine, settings.convention, own, threads)
+        image = brain.on_grid(getattr(maps, param))
+        save_map(paths.qball(param), param, image, series.affine, settings.convention, own, threads)
+        del image

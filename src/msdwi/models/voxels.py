@@ -9,7 +9,7 @@ from msdwi.data.notes import track
 from msdwi.data.shells import is_b0
 from msdwi.errors import InputError
 from msdwi.io.layout import ScanPaths
-from msdwi.io.series import Series, load_image
+from msdwi.io.series import Series, each_volume, load_image, open_image
 from msdwi.models.requirements import Shell
 from msdwi.numerics.parallel import in_order
 
@@ -20,13 +20,44 @@ CHUNK = 4096
 Voxels = tuple[np.ndarray, ...]  # their indices i, j and k
 
 
-def load_masked(paths: ScanPaths) -> tuple[Series, np.ndarray]:
-    """The corrected series and its brain mask."""
-    series = Series.load(paths.preproc)
+def load_mask(paths: ScanPaths) -> tuple[np.ndarray, np.ndarray, int]:
+    """The brain mask, and the affine and number of volumes of the corrected series."""
     mask, affine = load_image(paths.mask)
-    if mask.shape != series.data.shape[:3] or not np.allclose(affine, series.affine, atol=1e-2):
-        raise InputError(paths.mask, f"is not on the grid of {paths.preproc.name}")
-    return series, mask > 0
+    with open_image(paths.preproc) as image:
+        if mask.shape != image.shape[:3] or not np.allclose(affine, image.affine, atol=1e-2):
+            raise InputError(paths.mask, f"is not on the grid of {paths.preproc.name}")
+        return mask > 0, np.array(image.affine), (*image.shape, 1)[3]
+
+
+def load_masked(paths: ScanPaths, threads: int = 1) -> tuple[Series, np.ndarray]:
+    """The corrected series and its brain mask."""
+    mask = load_mask(paths)[0]
+    return Series.load(paths.preproc, threads), mask
+
+
+class Brain:
+    """The corrected series within its mask, which is a third of it: a `series` of one row of voxels, and its `mask`."""
+
+    def __init__(self, paths: ScanPaths, threads: int = 1) -> None:
+        mask, affine, volumes = load_mask(paths)
+        self.shape = mask.shape
+        self.places = np.flatnonzero(mask.T)
+        self.threads = threads
+        self.mask = np.ones((len(self.places), 1, 1), bool)
+        data = empty_map(self.mask, volumes)
+
+        def take(volume: int, voxels: np.ndarray) -> None:
+            data[:, 0, 0, volume] = voxels.T.take(self.places)
+
+        each_volume(paths.preproc, take, threads)
+        self.series = Series.with_table(paths.preproc, data, affine)
+
+    def on_grid(self, values: np.ndarray) -> np.ndarray:
+        """A map of that row as an image (i, j, k, ...)."""
+        image = np.zeros((*self.shape, *values.shape[3:]), np.float32, order="F")
+        components = np.ndindex(values.shape[3:])
+        list(in_order(lambda at: image.T[at].put(self.places, values.T[at]), components, self.threads))
+        return image
 
 
 def _volumes(series: Series, shell: Shell) -> np.ndarray:

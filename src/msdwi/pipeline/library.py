@@ -221,7 +221,9 @@ def reconstruct_scan(
         kspace = scan._converter.reviewed(groups, threads)
         found = calibration or scan._calibrate(kspace, groups, threads)
         results = in_processes(
-            lambda group: SliceGroup(kspace, found, group, description.amplitudes).volumes(acquired, chosen), groups, threads
+            lambda group: SliceGroup(kspace, found, group, description.amplitudes).volumes(acquired, chosen),
+            groups,
+            threads,
         )
         by_group = zip(groups, track(results, "Reconstructing", len(groups)), strict=True)
         series = assemble(description, kspace, found, by_group, chosen, slices, volumes, acquired)

@@ -87,6 +87,7 @@ def correct(
     threads: int = 1,
     field: np.ndarray | None = None,
     mask: np.ndarray | None = None,
+    out: np.ndarray | None = None,
 ) -> Corrected:
     """Correct motion, eddy currents, drift, faulty slices and, given a field, its distortion. Join the runs.
 
@@ -104,6 +105,8 @@ def correct(
         readout time. A later run may have its own.
     mask
         A user's own brain mask, boolean (i, j, k) on that grid, in place of the automatic one.
+    out
+        Where to put the joined series. A run's own array may be its part of this.
 
     Returns
     -------
@@ -117,8 +120,8 @@ def correct(
     Leemans and Jones, Magn Reson Med 2009;61:1336 (the gradients' rotation).
     """
     steps = [2 - run.slice_axis for run in runs]
-    field, mask = (None if image is None else rolled(image, steps[0]) for image in (field, mask))
-    result = _correct_along_k(list(map(Run.rolled, runs, steps)), settings, threads, field, mask)
+    field, mask, out = (None if image is None else rolled(image, steps[0]) for image in (field, mask, out))
+    result = _correct_along_k(list(map(Run.rolled, runs, steps)), settings, threads, field, mask, out)
     series = replace(result.series, data=rolled(result.series.data, -steps[0]), affine=runs[0].series.affine)
     orders = [axis_order(-own) for own in steps]
     fits = [replace(fit, transforms=fit.transforms[:, o][:, :, o]) for fit, o in zip(result.fits, orders, strict=True)]
@@ -126,7 +129,12 @@ def correct(
 
 
 def _correct_along_k(
-    runs: Sequence[Run], settings: PreprocessSettings, threads: int, field: np.ndarray | None, mask: np.ndarray | None
+    runs: Sequence[Run],
+    settings: PreprocessSettings,
+    threads: int,
+    field: np.ndarray | None,
+    mask: np.ndarray | None,
+    out: np.ndarray | None,
 ) -> Corrected:
     method = settings.correction
     unwarper = Unwarper(runs[0].grid, field)
@@ -144,7 +152,8 @@ def _correct_along_k(
             fits.append(reference.place(run, fit, register=method != "none"))
 
         bvals = _joined_bvals(runs)
-        data = np.empty((*brain.shape, len(bvals)), np.float32, order="F")
+        never_acquired = empty_slices(runs[0].series)
+        data = np.empty((*brain.shape, len(bvals)), np.float32, order="F") if out is None else out
         parts = np.split(data, np.cumsum([len(run.series.bvals) for run in runs[:-1]], dtype=int), axis=-1)
         unwarpers = [
             run.unwarper(unwarper, fit.transforms[fit.reference] @ run.seen_from(first))
@@ -152,7 +161,7 @@ def _correct_along_k(
         ]
         for run, fit, own, part in zip(repaired, fits, unwarpers, parts, strict=True):
             _resample_run(run, fit, first, own, part, method, pool)
-        data[:, :, empty_slices(runs[0].series)] = 0
+        data[:, :, never_acquired] = 0
         affine = first.series.affine
         gradients = _joined_gradients(repaired, fits, method)
         if mask is None:
@@ -161,4 +170,4 @@ def _correct_along_k(
             _mark_missing(run, fit, first, own, part, mask)
         series = Series(data, affine, bvals, gradients)
         measured = np.concatenate([fit.replaced.mean(axis=1) < 0.2 for fit in fits])
-        return Corrected(series, mask, fits, measure_quality(series, mask, measured))
+        return Corrected(series, mask, fits, measure_quality(series, mask, measured, threads))

@@ -7,6 +7,7 @@ import numpy as np
 
 from msdwi.data.shells import SHELL_WIDTH, forms_shells, is_b0, shells
 from msdwi.io.series import Series
+from msdwi.numerics.parallel import in_order
 from msdwi.preprocess.judge import MATRIX, MAX_VOXELS, MIN_AREA, MIN_OTHER_DIRECTIONS, shrink
 from msdwi.preprocess.motion.groupwise import band_variances, leave_one_out
 from msdwi.preprocess.motion.registration import in_parts
@@ -76,7 +77,7 @@ def _fit_residual(series: Series, signals: np.ndarray) -> float | None:
     return float(np.sqrt(np.mean(shares))) if shares else None
 
 
-def _impossible(series: Series, mask: np.ndarray) -> np.ndarray:
+def _impossible(series: Series, mask: np.ndarray, threads: int) -> np.ndarray:
     """A tensor is impossible if the signal grows with b along some direction. With too few directions, on average."""
     shares = np.full(mask.shape[2], np.nan)
     unweighted = is_b0(series.bvals)
@@ -91,7 +92,8 @@ def _impossible(series: Series, mask: np.ndarray) -> np.ndarray:
     block = min(max(min(mask.shape[:2]) // MATRIX, 2), *mask.shape[:2])
     brain = shrink(mask, block) > 0.9
     area = brain.sum(axis=(0, 1))
-    for index in np.flatnonzero(area > MIN_AREA * area.max()):
+
+    def judge(index: int) -> None:
         signals = shrink(series.data[:, :, index], block)[brain[..., index]].clip(1e-30)
         signals = np.log(signals[np.isfinite(signals).all(axis=1)], dtype=float)
         attenuations = signals[:, unweighted].mean(axis=1, keepdims=True) - signals[:, volumes]
@@ -99,10 +101,12 @@ def _impossible(series: Series, mask: np.ndarray) -> np.ndarray:
             tensors = (attenuations @ solver.T).reshape(-1, 3, 3)
             least = np.linalg.eigvalsh(tensors)[:, 0] if complete else attenuations.mean(axis=1)
             shares[index] = np.mean(least < NEGATIVE_ATTENUATION)
+
+    list(in_order(judge, np.flatnonzero(area > MIN_AREA * area.max()).tolist(), threads))
     return shares
 
 
-def measure_quality(series: Series, mask: np.ndarray, measured: np.ndarray) -> Quality:
+def measure_quality(series: Series, mask: np.ndarray, measured: np.ndarray, threads: int = 1) -> Quality:
     """Within the brain (i, j, k) of a series that has a b=0 volume, and its slices along k.
 
     `measured` (volume,) marks the volumes that were not largely replaced, and so have noise of their own.
@@ -119,4 +123,4 @@ def measure_quality(series: Series, mask: np.ndarray, measured: np.ndarray) -> Q
         if len(members) >= MIN_OTHER_DIRECTIONS:
             cnr[bvalue] = float(np.sqrt(np.maximum(signals[members].var(axis=0, ddof=1).mean() / noise**2 - 1, 0)))
     correlation = _neighbour_correlation(series, signals)
-    return Quality(snr, cnr, correlation, _fit_residual(series, signals), _impossible(series, mask))
+    return Quality(snr, cnr, correlation, _fit_residual(series, signals), _impossible(series, mask, threads))

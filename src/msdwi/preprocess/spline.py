@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from msdwi.numerics.jit import inline, kernel
-from msdwi.numerics.lanes import LANES, Lanes, load, splat, store
+from msdwi.numerics.lanes import LANES, Lanes, load, local, splat, store
 from msdwi.preprocess.motion.transforms import Grid
 
 EDGE_VOXELS = 1.5  # how far into an image its edge corrupts the blur
@@ -19,27 +19,17 @@ POLE = 3**0.5 - 2  # of the filter from samples to coefficients (Unser, IEEE Sig
 HORIZON = 16  # samples, after which its response is lost in single precision
 
 
-@kernel
-def _taps(position: float, size: int) -> tuple:
-    """The first of four padded coefficients, their weights and the weights' derivatives. The edge value continues."""
-    inside = min(max(position, 0.0), size - 4.0)
-    first = int(inside)
-    t = inside - first
+@inline
+def _weights(t: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Of four coefficients, at the share t of the way from the second to the third."""
     s = 1 - t
-    weights = (s * s * s / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - s * s * (1 - s / 2), t * t * t / 6)
-    return first, weights, (-s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2)
+    return s * s * s * (1 / 6), 2 / 3 - t * t * (1 - 0.5 * t), 2 / 3 - s * s * (1 - 0.5 * s), t * t * t * (1 / 6)
 
 
-@kernel
-def _dot(row: np.ndarray, first: int, weights: tuple) -> float:
-    at = np.uint64(first)  # unsigned, so that no check for a negative index is compiled
-    one = np.uint64(1)
-    return (
-        row[at] * weights[0]
-        + row[at + one] * weights[1]
-        + row[at + one + one] * weights[2]
-        + row[at + one + one + one] * weights[3]
-    )
+@inline
+def _derivatives(t: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    s = 1 - t
+    return s * s * -0.5, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t * 0.5
 
 
 @kernel
@@ -47,36 +37,81 @@ def _place(row: np.ndarray, x: float, y: float, z: float) -> float:
     return row[0] * x + row[1] * y + row[2] * z + row[3]
 
 
+@inline
+def _dot(sums: np.ndarray, row: int, weights: np.ndarray, kind: int, lane: int) -> float:
+    total = np.float32(0)
+    for tap in range(4):
+        total += sums[row, tap] * weights[kind, 2, tap, lane]
+    return float(total)
+
+
 @kernel
-def _sample(coefficients: np.ndarray, matrix: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values at matrix · points, and their derivatives by the points."""
-    values, slopes = np.empty(len(points)), np.empty((len(points), 3))
-    ni, nj, nk = coefficients.shape
-    flat = coefficients.ravel()
-    for n in range(len(points)):
-        x = points[n, 0]
-        y = points[n, 1]
-        z = points[n, 2]
-        i, wi, di = _taps(_place(matrix[0], x, y, z), ni)
-        j, wj, dj = _taps(_place(matrix[1], x, y, z), nj)
-        k, wk, dk = _taps(_place(matrix[2], x, y, z), nk)
-        value = by_i = by_j = by_k = 0.0
-        for a in range(4):
-            plane = plane_by_j = plane_by_k = 0.0
-            for b in range(4):
-                first = ((i + a) * nj + j + b) * nk + k
-                line = _dot(flat, first, wk)
-                plane += wj[b] * line
-                plane_by_j += dj[b] * line
-                plane_by_k += wj[b] * _dot(flat, first, dk)
-            value += wi[a] * plane
-            by_i += di[a] * plane
-            by_j += wi[a] * plane_by_j
-            by_k += wi[a] * plane_by_k
-        values[n] = value
+def _sample(flat: np.ndarray, offsets: tuple, matrix: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
+    """The values at matrix · points, and their three derivatives by the points, into `out` (4, point).
+
+    The coefficients are `flat` (n, 1), and each axis has the `offsets` of its padded places. The edge value continues.
+    The lanes first hold the weights of as many points, and then one point's coefficients along the last axis.
+    """
+    planes, rows, columns = offsets
+    firsts = np.zeros((3, LANES), np.uintp)
+    fractions = local((1,))
+    fractions.fill(0)
+    weights = local((2, 3, 4))  # and their derivatives, by axis and tap
+    gathered = local((1,))
+    gathered.fill(0)
+    sums = local((3,))
+    for start in range(0, len(points), LANES):
+        some = points[start : start + LANES]
         for axis in range(3):
-            slopes[n, axis] = by_i * matrix[0, axis] + by_j * matrix[1, axis] + by_k * matrix[2, axis]
-    return values, slopes
+            row = matrix[axis]
+            last = len(offsets[axis]) - 4.0
+            for lane in range(len(some)):
+                inside = min(max(_place(row, some[lane, 0], some[lane, 1], some[lane, 2]), 0.0), last)
+                firsts[axis, lane] = np.int32(inside)
+                fractions[0, lane] = inside - np.int32(inside)
+            for tap, weight in enumerate(_weights(load(fractions, (0,)))):
+                store(weights, (0, axis, tap), weight)
+            for tap, weight in enumerate(_derivatives(load(fractions, (0,)))):
+                store(weights, (1, axis, tap), weight)
+        for lane in range(len(some)):
+            i, j, k = firsts[0, lane], firsts[1, lane], firsts[2, lane]
+            column = columns[k]
+            room = len(flat) - LANES - column if columns[k + np.uintp(3)] == column + 3 else -1
+            values = slopes_i = slopes_j = splat(0)
+            for a in range(4):
+                plane = plane_by_j = splat(0)
+                for b in range(4):
+                    place = planes[i + np.uintp(a)] + rows[j + np.uintp(b)]
+                    if place <= room:
+                        line = load(flat, (place + column,))
+                    else:
+                        for c in range(4):
+                            gathered[0, c] = flat[place + columns[k + np.uintp(c)], 0]
+                        line = load(gathered, (0,))
+                    plane += weights[0, 1, b, lane] * line
+                    plane_by_j += weights[1, 1, b, lane] * line
+                values += weights[0, 0, a, lane] * plane
+                slopes_i += weights[1, 0, a, lane] * plane
+                slopes_j += weights[0, 0, a, lane] * plane_by_j
+            store(sums, (0,), values)
+            store(sums, (1,), slopes_i)
+            store(sums, (2,), slopes_j)
+            out[0, start + lane] = _dot(sums, 0, weights, 0, lane)
+            by_i, by_j = _dot(sums, 1, weights, 0, lane), _dot(sums, 2, weights, 0, lane)
+            by_k = _dot(sums, 0, weights, 1, lane)
+            for axis in range(3):
+                out[1 + axis, start + lane] = by_i * matrix[0, axis] + by_j * matrix[1, axis] + by_k * matrix[2, axis]
+
+
+@kernel
+def _cover(matrix: np.ndarray, last: np.ndarray, thin: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
+    out[:] = 1
+    for axis in range(3):
+        row = matrix[axis]
+        for n in range(len(points)):
+            place = _place(row, points[n, 0], points[n, 1], points[n, 2])
+            depth = min(place, last[axis] - place)
+            out[n] *= min(max(depth + 1 if thin[axis] else depth / EDGE_VOXELS, 0.0), 1.0)
 
 
 @inline
@@ -120,12 +155,6 @@ def _prefilter(padded: np.ndarray) -> None:
         _prefilter_lines(padded[k].T)
         _prefilter_lines(padded[k])
     _prefilter_lines(padded.reshape(len(padded), -1))
-
-
-@inline
-def _weights(t: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    s = 1 - t
-    return s * s * s * (1 / 6), 2 / 3 - t * t * (1 - 0.5 * t), 2 / 3 - s * s * (1 - 0.5 * s), t * t * t * (1 / 6)
 
 
 @kernel
@@ -244,7 +273,10 @@ class Blurred:
             along_i, along_j, along_k = map(_blur_matrix, grid.shape, variances, starts, steps)
             samples = np.tensordot(along_k, along_j @ (samples @ along_i.T), 1)
         self.oversampling = float(np.sqrt(1 + 3 * variances.clip(0) / steps**2).prod())  # 1 for the spline's blur alone
-        self._coefficients = np.ascontiguousarray(np.pad(samples, (1, 2), mode="reflect"))
+        samples = np.require(samples, requirements="CW")  # as a rule no copy, which would double a shell's memory
+        strides = (samples[0].size, samples.shape[2], 1)
+        padded = (np.pad(np.arange(size), (1, 2), mode="reflect") for size in samples.shape)
+        self._coefficients = samples.reshape(-1, 1), tuple(map(np.multiply, padded, strides))
         self._last = np.array(samples.T.shape) - 1
         self._thin = grid.thin
         self._to_sample = grid.to_voxel
@@ -253,14 +285,17 @@ class Blurred:
 
     def sample(self, transform: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values (...) at transform · points (..., 3), and their derivatives (..., 3) by the points, per mm."""
+        found = np.empty((4, *points.shape[:-1]), np.float32)
+        self.sample_into(found, transform, points)
+        return found[0].astype(float), np.moveaxis(found[1:], 0, -1)
+
+    def sample_into(self, out: np.ndarray, transform: np.ndarray, points: np.ndarray) -> None:
+        """The same, as a contiguous float32 (4, ...)."""
         to_stored = (self._to_sample @ transform)[[2, 1, 0]]
-        values, slopes = _sample(self._coefficients, to_stored, points.reshape(-1, 3))
-        return values.reshape(points.shape[:-1]), slopes.reshape(points.shape)
+        _sample(*self._coefficients, to_stored, points.reshape(-1, 3), out.reshape(4, -1))
 
     def coverage(self, transform: np.ndarray, points: np.ndarray) -> np.ndarray:
         """1 where transform · points is well inside the image, falling to 0 at its edge."""
-        covered = np.ones(points.shape[:-1])
-        for row, half, thin in zip((self._to_sample @ transform)[:3], self._last / 2, self._thin, strict=True):
-            depth = half - np.abs(points.reshape(-1, 3) @ row[:3] + (row[3] - half)).reshape(covered.shape)
-            covered *= np.clip(depth + 1 if thin else depth / EDGE_VOXELS, 0, 1)
+        covered = np.empty(points.shape[:-1], np.float32)
+        _cover(self._to_sample @ transform, self._last, self._thin, points.reshape(-1, 3), covered.reshape(-1))
         return covered

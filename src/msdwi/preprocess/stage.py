@@ -14,7 +14,7 @@ from msdwi.data.shells import is_b0
 from msdwi.errors import InputError
 from msdwi.files import read_json, remove, write_text
 from msdwi.io.layout import ScanPaths, beside
-from msdwi.io.series import FORMAT_VERSION, Series, load_image, save_image
+from msdwi.io.series import FORMAT_VERSION, Series, load_image, open_image, save_image
 from msdwi.preprocess import review
 from msdwi.preprocess.correction import Corrected, correct
 from msdwi.preprocess.distortion.phase_encoding import PhaseEncoding
@@ -44,11 +44,11 @@ def _phase_encoding(
 
 
 def _load_run(
-    paths: ScanPaths, name: str, settings: PreprocessSettings, threads: int, notes: Notes
+    paths: ScanPaths, name: str, out: np.ndarray, settings: PreprocessSettings, threads: int, notes: Notes
 ) -> tuple[Run, dict[str, Any]]:
-    """A reconstructed series after the optional filters, and its sidecar."""
+    """A reconstructed series after the optional filters, in `out` if it has that shape, and its sidecar."""
     path = replace(paths, name=name).recon
-    series = Series.load(path)
+    series = Series.load(path, threads, out)
     sidecar = read_json(beside(path, ".json"), FORMAT_VERSION)
     encoding = _phase_encoding(series, sidecar, settings, notes)
     series, missing = bridge_samples(series, threads)
@@ -60,6 +60,17 @@ def _load_run(
             "Dropouts are not found until the sidecar gives the true SliceEncodingDirection."
         )
     return Run(series, encoding, missing, slice_groups(sidecar, series.data.shape[axis]), axis), sidecar
+
+
+def _joined_array(paths: ScanPaths, names: Sequence[str]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Room for the corrected series, and each run's part of it. A run is read into that, and corrected in place."""
+    shapes = []
+    for name in names:
+        with open_image(replace(paths, name=name).recon) as image:
+            shapes.append((*image.shape, 1))
+    ends = np.cumsum([shape[3] for shape in shapes])
+    joined = np.empty((*shapes[0][:3], ends[-1]), np.float32, order="F")
+    return joined, np.split(joined, ends[:-1], axis=-1)
 
 
 def _reference_of(field: Path) -> int:
@@ -161,9 +172,9 @@ def preprocess_stage(
     names = runs or [paths.name]
     remove(paths.filtered)
     paths.filtered.mkdir(parents=True)
-    acquired, sidecars = map(
-        list, zip(*(_load_run(paths, name, settings, threads, notes) for name in names), strict=True)
-    )
+    joined, places = _joined_array(paths, names)
+    loaded = [_load_run(paths, name, out, settings, threads, notes) for name, out in zip(names, places, strict=True)]
+    acquired, sidecars = map(list, zip(*loaded, strict=True))
     if not any(is_b0(run.series.bvals).any() for run in acquired):
         raise InputError(replace(paths, name=names[0]).recon, "has no b=0 volume to register to; check its b-values")
     if unwarp:
@@ -176,7 +187,7 @@ def preprocess_stage(
     first = acquired[0]
     own_mask = read_mask(mask, first.series.data.shape, first.series.affine) if mask else None
     field = load_image(paths.field)[0] if unwarp else None
-    result = correct(acquired, settings, threads, field, own_mask)
+    result = correct(acquired, settings, threads, field, own_mask, joined)
 
     result = replace(result, series=_in_acquired_order(result.series, parts))
     motion, slices = _tables(parts, result)

@@ -101,8 +101,12 @@ class Solver:
         precisions = np.zeros((len(images), 2, 2))
         for lot in self._alike(images):
             own = np.isin(images, lot)
-            solved = np.array([self._centres[image] for image in lot]) if self._centres and not tried_rad.any() else None
-            shown[own], precisions[own] = shown_ghosts(Problem(*self.sound_part(lot), self.unit), tried_rad[own], solved)
+            solved = (
+                np.array([self._centres[image] for image in lot]) if self._centres and not tried_rad.any() else None
+            )
+            shown[own], precisions[own] = shown_ghosts(
+                Problem(*self.sound_part(lot), self.unit), tried_rad[own], solved
+            )
         return shown, precisions
 
     def remove_ghosts(self, gradients: np.ndarray) -> np.ndarray:

@@ -104,7 +104,7 @@ def fit_ghosts(show: Callable[[np.ndarray, np.ndarray], Shown], gradients: np.nd
     """
     ghost_rad = np.zeros((len(gradients), 2))
     left, precisions = show(np.arange(len(gradients)), ghost_rad)
-    usual = folds**-3  # the share of a ghost that was seen with 1 to 6 shots, within a factor of 3
+    usual = 2 / (folds**3 + 1)  # about the share of a small ghost that the residual shows, with 1 to 6 shots
     shares = np.full(len(gradients), usual)
     first = left / usual, usual * precisions
     going = _is_clear(*first) | (_pooled(*first, gradients).any() & gradients.any(1))

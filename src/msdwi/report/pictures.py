@@ -27,8 +27,9 @@ THICK_MM = 60  # a slab with this much brain is also shown across its slices
 def _cut_file(view: View, path: Path, volumes: Iterable[int] | None = None) -> np.ndarray:
     """`view.cut` of a 4-D image, which is never held whole."""
     with open_image(path) as image:
+        plane = [view.index if axis == view.axis else slice(None) for axis in range(3)]
         chosen = range(image.shape[3]) if volumes is None else volumes
-        return np.stack([view.cut(image.dataobj[..., volume]).copy() for volume in chosen], axis=-1)
+        return np.stack([view.orient(image.dataobj[*plane, volume]) for volume in chosen], axis=-1)
 
 
 def overview(results: Results) -> Figure:

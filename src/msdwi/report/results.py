@@ -123,7 +123,7 @@ class Digest:
 
     @classmethod
     def load(cls, path: Path, threads: int) -> "Digest":
-        series = Series.load(path)
+        series = Series.load(path, threads)
         unweighted = is_b0(series.bvals)
         b0 = finite_mean(series.data, unweighted, threads)
         weighted = finite_mean(series.data, ~unweighted, threads)

@@ -140,12 +140,12 @@ class _Evidence(NamedTuple):
 
 
 def _compare(seen: np.ndarray, points: np.ndarray, bands: list[_Band], generators: np.ndarray) -> _Patches:
-    """`seen` (volume, 5, patch, point) has the signal, its coverage and its slopes, for the patches at `points`.
+    """`seen` (volume, 5, patch, point) has the coverage, the signal and its slopes, for the patches at `points`.
 
     Each volume may have its own gain and offset in each patch. Without them, white matter that is dim in one direction
     would seem to have drawn back from the fluid beside it.
     """
-    signals, covered = seen[:, :2].swapaxes(0, 1).astype(float)
+    covered, signals = seen[:, :2].swapaxes(0, 1).astype(float)
     count = covered.sum(axis=0) + 1e-9
     mean = (covered * signals).sum(axis=0) / count
     slopes = np.moveaxis(seen[:, 2:].sum(axis=0, dtype=float) / count, 0, -1)
@@ -173,9 +173,9 @@ def _observe(
     seen = np.empty((len(images), 5, *points.shape[:-1]), np.float32)
 
     def look(image: Blurred, transform: np.ndarray, out: np.ndarray) -> None:
-        out[0], slopes = image.sample(transform, points)
-        out[1] = image.coverage(transform, points)
-        out[2:] = np.moveaxis(slopes, -1, 0) * out[1]
+        out[0] = image.coverage(transform, points)
+        image.sample_into(out[1:], transform, points)
+        out[2:] *= out[0]
 
     list(pool.map(look, images, transforms, seen))
     chunks = [slice(start, start + CHUNK) for start in range(0, len(points), CHUNK)]

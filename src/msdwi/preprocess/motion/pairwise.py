@@ -45,7 +45,7 @@ def patches(region: np.ndarray, grid: Grid, blur_mm: float, *, overlap: bool) ->
     limit = MAX_POINTS if blur_mm < 0.9 * BLURS[-2] * grid.width_mm else ROUGH_POINTS
     shuffled = np.random.default_rng(0).permutation(len(corners))
     chosen = np.sort(shuffled[: limit // len(offsets)])
-    return grid.positions(corners[chosen, None] + offsets)
+    return np.ascontiguousarray(grid.positions(corners[chosen, None] + offsets))
 
 
 def _support(gains: np.ndarray, points: np.ndarray, needed: float) -> float:
@@ -98,7 +98,7 @@ class _Cost:
         used = weights.mean(axis=1) > 0.2
         self.moving = moving
         self.points = points[used]
-        self.weights = weights[used]
+        self.weights = weights[used].astype(float)
         self.counts = self.weights.sum(axis=1)
         self.target = self._centred(target.sample(np.eye(4), self.points)[0])
         self.target_power = self._power(self.target) + self._floor(self.target)
