@@ -1,8 +1,8 @@
 """Local jobs start as copies of one process, so that a run imports each library once and not in every job.
 
-Snakemake still runs `msdwi stage ...` for each job. That process hands its words, folder, environment and streams to the
-launcher, and waits for the copy's exit status. Whichever of the two is killed, the other ends too. A job that has no
-launcher, as on a cluster, does its own work.
+Snakemake still runs `msdwi stage ...` for each job. That process hands its words, folder, environment and streams to
+the launcher, and waits for the copy's exit status. Whichever of the two is killed, the other ends too. A job that has
+no launcher, as on a cluster, does its own work.
 """
 
 import fcntl
@@ -13,6 +13,7 @@ import signal
 import socket
 import sys
 from contextlib import suppress
+from importlib import import_module
 from typing import NoReturn
 
 VARIABLE = "MSDWI_LAUNCHER"  # the process number of Snakemake, whose own children alone may use it, and its address
@@ -98,6 +99,9 @@ def _launch(listener: socket.socket, connection: socket.socket) -> None:
     try:
         name, options, folder, environment = marshal.loads(request)
         stage.load(name)
+        if name == "reconstruct":  # of which there are many
+            with suppress(Exception):
+                import_module("msdwi.numerics.internals").load_compiled("msdwi.recon")
         if not os.fork():
             listener.close()
             for stream, number in zip(streams, STREAMS, strict=True):

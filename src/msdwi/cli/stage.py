@@ -59,6 +59,7 @@ LATE_IMPORTS = {  # what a stage would import only as it works, and so in each o
     "assemble": ("msdwi.pipeline.assemble",),
     "tensor": ("msdwi.models.tensor",),
     "qball": ("msdwi.models.qball",),
+    "report": ("msdwi.report.glyphs", "matplotlib.backends.backend_agg"),
 }
 log = logging.getLogger(__name__)
 

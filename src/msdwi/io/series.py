@@ -28,7 +28,7 @@ def open_image(path: Path) -> Iterator[nib.Nifti1Image]:
 
 
 def each_volume(path: Path, take: Callable[[int, np.ndarray], None], threads: int = 1) -> None:
-    """Give `take` the number and the voxels (i, j, k) of every volume, in no set order. All at once would be held twice."""
+    """Give `take` the number and the voxels (i, j, k) of every volume, in no set order."""
     with open_image(path) as image:
         count = (*image.shape, 1)[3]
         can_seek = isinstance(image.dataobj.file_like, ListedBlocks)  # type: ignore[attr-defined]

@@ -7,7 +7,33 @@ its last row, which writes the same value twice and needs no second loop.
 import numpy as np
 
 from msdwi.numerics.jit import inline, kernel
-from msdwi.numerics.lanes import Lanes, load, splat, sqrt, store, where_above
+from msdwi.numerics.lanes import LANES, Lanes, load, splat, sqrt, store, transpose, where_above
+
+
+@inline
+def to_lanes(flat: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
+    """OUT (n) from runs of n numbers in `flat` (place, 1), one for each lane that has a start."""
+    whole = len(out) - len(out) % LANES
+    for k in range(0, whole, LANES):
+        for lane in range(LANES):
+            store(out, (k + lane,), load(flat, (starts[lane] + k,)) if lane < len(starts) else splat(0))
+        transpose(out[k : k + LANES])
+    for k in range(whole, len(out)):
+        for lane in range(LANES):
+            out[k, lane] = flat[starts[lane] + k, 0] if lane < len(starts) else 0
+
+
+@inline
+def from_lanes(values: np.ndarray, flat: np.ndarray, start: int, stride: int, count: int) -> None:
+    """The reverse, for the first `count` lanes of VALUES (n), which are overwritten, and evenly spaced runs."""
+    whole = len(values) - len(values) % LANES
+    for k in range(0, whole, LANES):
+        transpose(values[k : k + LANES])
+    for lane in range(count):
+        for k in range(0, whole, LANES):
+            store(flat, (start + lane * stride + k,), load(values, (k + lane,)))
+        for k in range(whole, len(values)):
+            flat[start + lane * stride + k, 0] = values[k, lane]
 
 
 @inline

@@ -16,6 +16,7 @@ from numba.core.runtime import rtsys
 
 _locked: set[Path] = set()
 _verified: set[Path] = set()
+_shared: list[Any] = []  # the kernels
 
 
 class _QuickCache(FunctionCache):
@@ -80,3 +81,12 @@ def share_cache(dispatcher: Any, folder: Path, seconds: list[float]) -> None:
 
     dispatcher._cache = _QuickCache(dispatcher.py_func)
     dispatcher.compile = compile_locked
+    _shared.append(dispatcher)
+
+
+def load_compiled(package: str) -> None:
+    """Load those of a package's kernels that are in the cache, so that copies of this process have them."""
+    for dispatcher in _shared:
+        if dispatcher.__module__.startswith(package) and not dispatcher.signatures:
+            for signature, *_ in dispatcher._cache._cache_file._load_index():
+                dispatcher.compile(signature)

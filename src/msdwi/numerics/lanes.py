@@ -97,6 +97,25 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def transpose(typing: Any, square: Any) -> Any:
+    """square[:] = square.T, for a contiguous (LANES, LANES)."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first = builder.bitcast(context.make_array(square)(context, builder, values[0]).data, _VECTOR.as_pointer())
+        places = [builder.gep(first, [cgutils.intp_t(row)]) for row in range(LANES)]
+        rows = [builder.load(place, align=4) for place in places]
+        half = LANES // 2
+        zipped = [lane // 2 + lane % 2 * LANES for lane in range(LANES)]
+        masks = [ir.VectorType(ir.IntType(32), LANES)([start + lane for lane in zipped]) for start in (0, half)]
+        for _ in range(LANES.bit_length() - 1):
+            rows = [builder.shuffle_vector(rows[row], rows[row + half], mask) for row in range(half) for mask in masks]
+        for row, place in zip(rows, places, strict=True):
+            builder.store(row, place, align=4)
+
+    return (types.none(square), build) if _indexes(square, (0,)) else None
+
+
+@intrinsic
 def splat(typing: Any, number: Any) -> Any:
     """The same number in every lane."""
     return _lanes(number), lambda context, builder, _, values: _widen(context, builder, values[0], number)

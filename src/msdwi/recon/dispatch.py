@@ -76,7 +76,7 @@ class Solver:
         self.shots[images] = solution.shots
         self.shrinkage[images] = solution.shrinkage
         self.explained[images] = solution.explained
-        self.misfit[images] = (problem.by_image(problem.data.energy) - solution.explained).clip(0)
+        self.misfit[images] = (problem.energy - solution.explained).clip(0)
         self.converged[images] = solution.converged
         if solution.filters is not None:
             self.filters.update(zip(images.tolist(), solution.filters, strict=True))

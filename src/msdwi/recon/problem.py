@@ -34,6 +34,16 @@ class Problem:
             raise InputError("kspace", "has values that are not finite")
         return Data(adjoint, energy)
 
+    @cached_property
+    def energy(self) -> np.ndarray:
+        """‖y‖², (image, shot)."""
+        return self.by_image(self.data.energy)
+
+    def free_adjoint(self) -> None:
+        """It is as large as the shots, and is made again if it is asked for."""
+        vars(self).update(energy=self.energy)
+        del vars(self)["data"]
+
     def unpack(self, images: np.ndarray) -> np.ndarray:
         """From the layout of `batch` to complex (image, shot, row, x)."""
         out = np.empty((len(self.lines), self.encoding.shots, *self.encoding.shape), np.complex64)

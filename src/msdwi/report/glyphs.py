@@ -8,7 +8,8 @@ from functools import cache
 import numpy as np
 from dipy.core.sphere import unit_icosahedron
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import LineCollection, TriMesh
+from matplotlib.tri import Triangulation
 
 from msdwi.data.frames import unit
 from msdwi.models.peaks import amplitudes
@@ -54,7 +55,7 @@ def odf_glyphs(
     where: np.ndarray | None = None,
     size: np.ndarray | None = None,
     subdivisions: int = 3,
-) -> PolyCollection:
+) -> TriMesh:
     """A shaded surface for each pixel of `odf` (row, column, coefficient), in MRtrix's basis.
 
     Each is min-max normalised, as is usual for q-ball, and fills the share `size` (row, column) of its pixel.
@@ -77,6 +78,7 @@ def odf_glyphs(
     lit = 0.4 + 0.6 * (normals[glyph, face] @ LIGHT).clip(0, 1)
     colours = (0.1 + 0.9 * hues / hues.max(1, keepdims=True))[face] * lit[:, None]
     triangles = corners[glyph, face, :, :2] + view.centres()[shown][glyph, None]
-    surfaces = PolyCollection(triangles, facecolors=colours, linewidths=0, antialiased=False, rasterized=True)
+    mesh = Triangulation(*triangles.reshape(-1, 2).T, np.arange(3 * len(face)).reshape(-1, 3))
+    surfaces = TriMesh(mesh, facecolors=colours.repeat(3, axis=0), rasterized=True)  # polygons take 4 times as long
     ax.add_collection(surfaces, autolim=False)
     return surfaces

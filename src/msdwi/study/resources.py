@@ -43,11 +43,11 @@ _SERIES = {  # MB and seconds for each million values of the 4-D series
     "report": (15, 0.3),
 }
 THREADS = {  # the most that a stage gains from, within its memory. The check and the fits share 48 cores.
-    "convert": 32,
+    "convert": 40,
     "calibrate": 34,
     "assemble": 16,
     "import": 8,
-    "preprocess": 10,  # each takes 50 MB of a whole brain at 7 T, which then needs nearly 3 GB
+    "preprocess": 14,  # each takes 50 MB of a whole brain at 7 T; two joined runs then need nearly 3 GB
     "check-gradients": 8,
     "tensor": 16,
     "qball": 24,

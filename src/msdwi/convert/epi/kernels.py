@@ -3,7 +3,7 @@
 import numpy as np
 
 from msdwi.numerics import lanes
-from msdwi.numerics.algebra import complex_product, multiply_add
+from msdwi.numerics.algebra import complex_product, from_lanes, multiply_add
 from msdwi.numerics.jit import kernel
 from msdwi.numerics.lanes import LANES, load, local, splat, store
 from msdwi.numerics.transform import Transform, apply_transform
@@ -43,6 +43,8 @@ def convert_readouts(
     work = local((3 * max(to_columns.gather.size, nx), 2))
     line = local((max(length, nx) + 1, 2))
     columns = local((nx + 1, 2))
+    values = columns.reshape(-1, LANES)[: 2 * nx]
+    flat = out.reshape(-1, 1)
     for place in places:
         for coil in range(received):  # in the order of memory, which the processor reads ahead
             stored = memory[starts[place] + coil * (8 * length + padding) :]
@@ -61,8 +63,5 @@ def convert_readouts(
                     store(line, (x, 0), real)
                     store(line, (x, 1), imag)
                 apply_transform(to_kspace, line, work, columns, 1)
-            values = columns.reshape(-1, LANES)
-            for lane in range(min(LANES, out.shape[1] - group * LANES)):
-                row = out[place, group * LANES + lane]
-                for k in range(2 * nx):
-                    row[k] = values[k, lane]
+            start = (place * out.shape[1] + group * LANES) * 2 * nx
+            from_lanes(values, flat, start, 2 * nx, min(LANES, out.shape[1] - group * LANES))

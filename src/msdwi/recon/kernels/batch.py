@@ -10,7 +10,7 @@ import numpy as np
 
 from msdwi.data.kspace import Lines
 from msdwi.numerics import lanes
-from msdwi.numerics.algebra import complex_product, multiply_add
+from msdwi.numerics.algebra import complex_product, from_lanes, multiply_add, to_lanes
 from msdwi.numerics.fourier import inverse_dft
 from msdwi.numerics.jit import kernel
 from msdwi.numerics.lanes import LANES, load, local, splat, store
@@ -44,7 +44,6 @@ def _readouts_to_x(
     """HYBRID (x, coil, echo, 2) from the readouts of up to LANES images times SCALE (1). Adds to ENERGY (1)."""
     nx, coils, echoes = hybrid.shape[:3]
     line = local((nx, 2))
-    line.fill(0)
     work = local((3 * nx, 2))
     parts = line.reshape(2 * nx, LANES)
     out = hybrid.reshape(nx * coils * echoes, 2, LANES)
@@ -52,10 +51,7 @@ def _readouts_to_x(
     total = load(energy, (0,))
     for coil in range(coils):
         for echo in range(echoes):
-            for lane in range(len(starts)):
-                readout = samples[2 * (starts[lane, echo] + coil * coil_stride) :]
-                for k in range(2 * nx):
-                    parts[k, lane] = readout[k]
+            to_lanes(samples[2 * coil * coil_stride :], starts[echo], parts)
             power = splat(0)
             for k in range(2 * nx):
                 sample = load(parts, (k,)) * factor
@@ -126,7 +122,7 @@ def adjoint(encoding: Encoding, lines: Lines, factor: float) -> tuple[np.ndarray
     all_rows, nx = encoding.shape
     out = lanes.zeros(len(scale), nx, encoding.shots, all_rows, 2)
     energy = lanes.zeros(len(scale), encoding.shots)
-    samples = lines.samples.view(np.float32)
+    samples = lines.samples.view(np.float32)[:, None]
     samples.flags.writeable = False  # one compiled version serves arrays and mapped files
     to_x = fourier(np.arange(nx), nx, -(nx // 2), np.arange(nx) - nx // 2, nx, 1)
     space = lanes.zeros(int(encoding.samples.max()), 2)
@@ -135,7 +131,9 @@ def adjoint(encoding: Encoding, lines: Lines, factor: float) -> tuple[np.ndarray
         for echoes, transforms, phase in _unfoldings(encoding, shot):
             hybrid = space[: nx * lines.coils * len(echoes)].reshape(nx, -1, len(echoes), 2, LANES)
             for batch in range(len(scale)):
-                starts = np.ascontiguousarray(lines.starts[batch * LANES : (batch + 1) * LANES, first_line + echoes])
+                starts = np.ascontiguousarray(
+                    2 * lines.starts[batch * LANES : (batch + 1) * LANES, first_line + echoes].T
+                )
                 own = batch, slice(shot, shot + 1)
                 _readouts_to_x(samples, starts, lines.coil_stride, scale[own], to_x, hybrid, energy[own])
                 for band, transform in enumerate(transforms):
@@ -149,6 +147,7 @@ def adjoint(encoding: Encoding, lines: Lines, factor: float) -> tuple[np.ndarray
 def _unpack(images: np.ndarray, support: np.ndarray, out: np.ndarray) -> None:
     nx, shots, ny = images.shape[:3]
     tile = local((8, 2 * nx + 1))  # a few whole rows: reading across columns in place would thrash the cache
+    flat = out.reshape(-1, 1)
     for shot in range(shots):
         for top in range(0, ny, 8):
             rows = min(8, ny - top)
@@ -158,10 +157,7 @@ def _unpack(images: np.ndarray, support: np.ndarray, out: np.ndarray) -> None:
                         value = load(images, (x, shot, top + y, part)) if support[top + y, x] else splat(0)
                         store(tile, (y, 2 * x + part), value)
             for y in range(rows):
-                for lane in range(len(out)):
-                    row = out[lane, shot, top + y]
-                    for k in range(2 * nx):
-                        row[k] = tile[y, k, lane]
+                from_lanes(tile[y, : 2 * nx], flat, (shot * ny + top + y) * 2 * nx, out[0].size, len(out))
 
 
 def unpack(images: np.ndarray, support: np.ndarray, out: np.ndarray) -> None:

@@ -221,4 +221,5 @@ class LeastSquares:
         problem = self.problem
         explained = problem.by_image(self.explained)
         shrinkage = problem.by_image(self.shrinkage).mT
+        problem.free_adjoint()
         return Solution(problem.unpack(self.shots), explained, shrinkage, problem.by_image(converged), filters)
