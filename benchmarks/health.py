@@ -19,6 +19,7 @@ BASE = SimulatedProtocol(slices=1, directions=7, ghost=0)
 FOLDED = {"fov_mm": (210, 180), "scalp": 0.4, "fold_rows": 14}
 IN_VIVO = {"off_resonance_hz": 100, "decay_per_s": 20, "scalp": 0.4}
 SHOTS = {"dark_shots": 1, "pulsed_shots": 1, "moved_shots": 1, "spikes": 1, "restless_mm": 0.5, "eddy_ghost_rad": 0.3}
+TOGETHER = FOLDED | SHOTS | {"b0_phase_rad": 0.5, "ghost_2d_rad": 0.3}
 STILL = [(*kind, height) for kind in ((8, 2), (8, 3), (8, 4), (16, 4), (32, 4), (32, 6)) for height in (-15, 45)]
 FIRST_SEED = 100  # no limit was set on these
 SNR_AT_B0 = 2.3  # the protocol's SNR, over that of its weighted images
@@ -41,7 +42,11 @@ SCANS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {  # the protocol, and
     "the same, with 6 shots and 32 coils": ({"shots": 6, "coils": 32}, {"restless_mm": 1.0}),
     "a ghost of 0.5 rad that follows the gradient": ({}, {"eddy_ghost_rad": 0.5}),
     "spikes": ({}, {"spikes": 3}),
-    "all of these, with 0.5 rad at b=0": (IN_VIVO, FOLDED | SHOTS | {"b0_phase_rad": 0.5, "ghost_2d_rad": 0.3}),
+    "fold-over and a 2-D ghost": (IN_VIVO, FOLDED | {"ghost_2d_rad": 0.3}),
+    "all of these, with 0.5 rad at b=0": (IN_VIVO, TOGETHER),
+    "all, with 2 shots": (IN_VIVO | {"shots": 2}, TOGETHER),
+    "all, with 3 shots": (IN_VIVO | {"shots": 3}, TOGETHER),
+    "all, with 6 shots and 32 coils": (IN_VIVO | {"shots": 6, "coils": 32}, TOGETHER),
     "8 shots with 8 coils": ({"coils": 8}, {"shots": 8}),
 }
 

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from unittest import mock
 
@@ -45,14 +45,15 @@ class MeasuredRun:
 
 
 def measure(source: Path, results: Path, *options: object, timed: bool = True) -> MeasuredRun:
-    """From `source` to the report, on this machine's cores. Not `timed`, the jobs' threads are real."""
+    """From a scan or a config to the report, on this machine's cores. Not `timed`, the jobs' threads are real."""
     shutil.rmtree(results, ignore_errors=True)
     with tempfile.TemporaryDirectory() as folder:
         root = str(Path(__file__).parents[1])
         startup = STARTUP.format(root=root, folder=folder, threads=resources.THREADS, timed=timed)
         Path(folder, "sitecustomize.py").write_text(startup)
         with mock.patch.dict(os.environ, PYTHONPATH=folder):
-            wall, cpu, _ = command(MSDWI, "run", source, "--subject", "01", "--results", results, *options)
+            given = ("--config", source) if source.suffix == ".yaml" else (source, "--subject", "01")
+            wall, cpu, _ = command(MSDWI, "run", *given, "--results", results, *options)
         records = sorted(
             (json.loads(path.read_text()) for path in Path(folder).glob("*.json")), key=lambda r: r["span"]
         )
@@ -68,7 +69,7 @@ def measure(source: Path, results: Path, *options: object, timed: bool = True) -
     jobs = [
         Job(**record["job"], sections=[Section(**section) for section in record["sections"]])
         for record in records
-        if record["scan"] in (SCAN, "")
+        if record["scan"].partition("_run-")[0] in (SCAN, "")
     ]
     return MeasuredRun(jobs, wall, snakemake_s, launcher_s, wall - busy)
 
@@ -85,14 +86,16 @@ def nifti_series(scratch: Path, name: str, protocol: SimulatedProtocol) -> Path:
     return path
 
 
-def print_stages(run: MeasuredRun, results: Path) -> None:
+def print_stages(run: MeasuredRun, results: Path, config: Config = Config(), runs: int = 1) -> None:  # noqa: B008
     """What the jobs took, beside what their rules declare."""
     scan = Description.load(ScanPaths(results, SCAN).description).scan
     rows = []
     for stage in dict.fromkeys(job.stage for job in run.jobs):
         jobs = run.of(stage)
         threads = resources.THREADS.get(stage, 1)
-        need = resources.SMALL if stage in ("inspect", "study") else resources.need(stage, scan, Config(), threads)
+        whole = replace(scan, volumes=runs * scan.volumes) if stage in resources.JOINED else scan
+        is_small = stage in ("inspect", "pairing", "study")
+        need = resources.SMALL if is_small else resources.need(stage, whole, config, threads)
         cpu = sum(job.cpu_s for job in jobs)
         rows.append((stage, len(jobs), threads, cpu, round(max(job.mb for job in jobs)), need.mem_mb(1)))
     rows.append(("Snakemake", "", "", run.snakemake_s, "", ""))

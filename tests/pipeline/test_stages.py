@@ -79,6 +79,6 @@ def test_resources_follow_the_scan_and_rise_on_a_retry():
 
 
 def test_a_store_from_a_later_release_is_refused(tmp_path):
-    write_json(tmp_path / MANIFEST, {"FormatVersion": 3})
+    write_json(tmp_path / MANIFEST, {"FormatVersion": 4})
     with pytest.raises(InputError, match="upgrade msdwi"):
         Store.open(tmp_path)

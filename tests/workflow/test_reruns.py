@@ -11,6 +11,9 @@ import pandas as pd
 import pytest
 from support.runs import MSDWI, ROOT, SNAKEMAKE, call, stages_run, times
 
+from msdwi.simulate.protocol import SimulatedProtocol
+from msdwi.simulate.rawfile import write_scan
+
 pytestmark = pytest.mark.slow
 
 FITS = {"tensor", "qball", "report", "study"}
@@ -213,3 +216,16 @@ def test_every_file_is_a_rules_and_maps_that_no_longer_apply_are_removed(study):
     study.run()
     maps = {path.name for path in dwi.glob("*map.nii.gz")}
     assert maps == {"sub-01_model-adc_param-md_dwimap.nii.gz"}
+
+
+def test_a_later_runs_own_reversed_scan_is_checked_before_any_conversion(study, tiny_scans):
+    write_scan(
+        SimulatedProtocol(matrix=(40, 48), slices=4, slice_mm=5.0, shots=2).reversed_twin(), study.folder / "back.h5", 2
+    )
+    for name in ("two.h5", "three.h5"):
+        shutil.copy(tiny_scans[1], study.folder / name)
+    rows = "subject,run,input,reversed\n01,1,one.h5,back.h5\n01,2,two.h5,three.h5\n"
+    (study.folder / "scans.tsv").write_text(rows)
+    assert study.stages(status=1) == {"inspect", "pairing"}
+    assert "three.h5" in study.output
+    assert "the same direction as two.h5" in study.output

@@ -93,6 +93,8 @@ def pairing_arguments(scan):
         "reversed_source": backward and PLAN.sources[backward].input,
         "fieldmap": PLAN.sources[scan].fieldmap,
         "units": CONFIG.preprocess.fieldmap_units,
+        "own_fields": own_fields(scan) or None,
+        "own_sources": [PLAN.sources[PLAN.reversed_of(run)].input for run in own_fields(scan)] or None,
     }
 
 

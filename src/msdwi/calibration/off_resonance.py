@@ -153,7 +153,7 @@ def with_off_resonance(
         if fraction:
             groups = list(in_processes(partial(remade, fraction), numbers, threads))
         if field_hz is None:
-            pair = pair_under(field)
+            pair = pair_under(field) if fraction or field.any() else pair
             if not fraction and _mismatch(pair) > SETTLED * last:
                 break
             last = _mismatch(pair)

@@ -14,7 +14,7 @@ import socket
 import sys
 from contextlib import suppress
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 VARIABLE = "MSDWI_LAUNCHER"  # the process number of Snakemake, whose own children alone may use it, and its address
 MOST_BYTES = 1 << 20  # of a request
@@ -55,9 +55,8 @@ def hand_over(words: list[str]) -> None:
         try:
             connection.connect(bytes.fromhex(address))
             request = marshal.dumps((words[1], words[2:], os.getcwd(), dict(os.environ)))  # noqa: PTH109 - as text
-            if not (
-                _is_same_user(connection) and socket.send_fds(connection, [request], STREAMS) and connection.recv(1)
-            ):
+            is_sent = _is_same_user(connection) and socket.send_fds(connection, [request], STREAMS)
+            if not (is_sent and connection.recv(1)):
                 return
         except OSError:
             return
@@ -68,67 +67,69 @@ def hand_over(words: list[str]) -> None:
     os._exit(status[0])
 
 
-def _be_job(connection: socket.socket, name: str, options: list[str]) -> NoReturn:
+def _be_job(connection: socket.socket, request: tuple, streams: list[int], handlers: dict[int, Any]) -> NoReturn:
+    """In the copy. If it fails before it has answered, the job does its own work."""
     import logging
     import traceback
 
     from msdwi.cli import stage
 
-    status = 1
+    name, options, folder, environment = request
+    answer = b""
     try:
+        for stream, number in zip(streams, STREAMS, strict=True):
+            os.dup2(stream, number)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        os.chdir(folder)
+        os.environ.clear()
+        os.environ.update(environment)
         fcntl.fcntl(connection, fcntl.F_SETOWN, os.getpid())
         fcntl.fcntl(connection, fcntl.F_SETFL, os.O_ASYNC)  # once the other end closes, SIGIO ends this process
         connection.send(b"\0")
-        status = stage.run_stage(name, options)
+        answer = bytes([1])
+        answer = bytes([stage.run_stage(name, options)])
         logging.shutdown()
     except KeyboardInterrupt:
-        status = 130
+        answer = bytes([130])
     except Exception:
         traceback.print_exc()
     finally:
         with suppress(OSError):
-            connection.send(bytes([status]))
-        os._exit(status)
+            connection.send(answer)
+        os._exit(0)
 
 
-def _launch(listener: socket.socket, connection: socket.socket) -> None:
-    """If this fails, the job does its own work, and reports its own fault."""
+def _launch(listener: socket.socket, connection: socket.socket, handlers: dict[int, Any]) -> None:
     from msdwi.cli import stage
 
-    request, streams, _, _ = socket.recv_fds(connection, MOST_BYTES, len(STREAMS))
+    message, streams, _, _ = socket.recv_fds(connection, MOST_BYTES, len(STREAMS))
     try:
-        name, options, folder, environment = marshal.loads(request)
-        stage.load(name)
-        if name == "reconstruct":  # of which there are many
-            with suppress(Exception):
+        request = marshal.loads(message)
+        stage.load(request[0])
+        if request[0] == "reconstruct":  # of which there are many
+            with suppress(Exception):  # Numba's internals have changed
                 import_module("msdwi.numerics.internals").load_compiled("msdwi.recon")
         if not os.fork():
             listener.close()
-            for stream, number in zip(streams, STREAMS, strict=True):
-                os.dup2(stream, number)
-            os.chdir(folder)
-            os.environ.clear()
-            os.environ.update(environment)
-            _be_job(connection, name, options)
+            _be_job(connection, request, streams, handlers)
     finally:
         for stream in streams:
             os.close(stream)
 
 
 def serve(listener: socket.socket) -> None:
-    """Launch jobs until the standard input closes, and then wait for them."""
-    launcher = os.getpid()
-    with listener, suppress(KeyboardInterrupt):
+    """Launch jobs until the standard input closes, and then wait for them. Signals to stop are for them alone."""
+    handlers = {int(number): signal.signal(number, signal.SIG_IGN) for number in (signal.SIGINT, signal.SIGTERM)}
+    with listener:
         while sys.stdin not in select.select([sys.stdin, listener], [], [])[0]:
-            with listener.accept()[0] as connection, suppress(Exception):
+            with listener.accept()[0] as connection, suppress(Exception):  # the job then meets the fault itself
                 if _is_same_user(connection):
-                    _launch(listener, connection)
-            if os.getpid() != launcher:
-                os._exit(1)
+                    _launch(listener, connection, handlers)
             with suppress(ChildProcessError):
                 while os.waitpid(-1, os.WNOHANG)[0]:
                     pass
-    with suppress(ChildProcessError, KeyboardInterrupt):
+    with suppress(ChildProcessError):
         while True:
             os.wait()
 

@@ -10,7 +10,7 @@ from msdwi.io.layout import QBALL_MAPS, TENSOR_MAPS, ScanPaths
 from msdwi.io.series import Series
 from msdwi.models.outputs import save_map
 from msdwi.models.requirements import Shell, diffusivity_shell, qball_shell, tensor_shell, trace_weights
-from msdwi.models.voxels import Brain
+from msdwi.models.voxels import BrainVoxels
 from msdwi.settings.config import FitSettings
 
 UNFITTED_SHARE = 0.01  # of the mask; more than this is worth a warning
@@ -61,7 +61,7 @@ def tensor_stage(paths: ScanPaths, settings: FitSettings, threads: int = 1) -> N
     """Fit the diffusion tensor."""
     from msdwi.models.tensor import fit_tensor
 
-    brain = Brain(paths, threads)
+    brain = BrainVoxels(paths, threads)
     series, mask = brain.series, brain.mask
     tensor_shell(series.bvals, series.gradients, settings, paths.preproc)  # so that a refusal names the file
     maps = fit_tensor(series, mask, settings, threads)
@@ -76,7 +76,7 @@ def diffusivity_stage(paths: ScanPaths) -> None:
     """Map the mean diffusivity of a scan that has too few directions for a tensor."""
     from msdwi.models.tensor import fit_diffusivity
 
-    brain = Brain(paths)
+    brain = BrainVoxels(paths)
     series, mask = brain.series, brain.mask
     shell = diffusivity_shell(series.bvals, series.gradients, paths.preproc, MISFIT_AFTER_MOTION)
     md, fitted = fit_diffusivity(series, mask, shell)
@@ -97,7 +97,7 @@ def qball_stage(paths: ScanPaths, settings: FitSettings, threads: int = 1) -> No
 
     from msdwi.models.qball import fit_qball
 
-    brain = Brain(paths, threads)
+    brain = BrainVoxels(paths, threads)
     series, mask = brain.series, brain.mask
     shell = qball_shell(series.bvals, series.gradients, settings, paths.preproc)
     maps = fit_qball(series, mask, settings, threads)

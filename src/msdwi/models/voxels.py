@@ -35,7 +35,7 @@ def load_masked(paths: ScanPaths, threads: int = 1) -> tuple[Series, np.ndarray]
     return Series.load(paths.preproc, threads), mask
 
 
-class Brain:
+class BrainVoxels:
     """The corrected series within its mask, which is a third of it: a `series` of one row of voxels, and its `mask`."""
 
     def __init__(self, paths: ScanPaths, threads: int = 1) -> None:

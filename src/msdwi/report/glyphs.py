@@ -55,11 +55,11 @@ def odf_glyphs(
     where: np.ndarray | None = None,
     size: np.ndarray | None = None,
     subdivisions: int = 3,
-) -> TriMesh:
+) -> None:
     """A shaded surface for each pixel of `odf` (row, column, coefficient), in MRtrix's basis.
 
     Each is min-max normalised, as is usual for q-ball, and fills the share `size` (row, column) of its pixel.
-    Zoom first: a thousand glyphs take a few seconds, and a quarter of that with one of the `subdivisions` fewer.
+    Zoom first: a thousand glyphs take about a second, and a quarter of that with one of the `subdivisions` fewer.
     """
     shown = _visible(ax, view, odf, where)
     vertices, faces = _mesh(subdivisions)
@@ -77,8 +77,9 @@ def odf_glyphs(
     hues = abs(vertices[faces].sum(1))
     lit = 0.4 + 0.6 * (normals[glyph, face] @ LIGHT).clip(0, 1)
     colours = (0.1 + 0.9 * hues / hues.max(1, keepdims=True))[face] * lit[:, None]
+    if not len(face):
+        return
     triangles = corners[glyph, face, :, :2] + view.centres()[shown][glyph, None]
     mesh = Triangulation(*triangles.reshape(-1, 2).T, np.arange(3 * len(face)).reshape(-1, 3))
     surfaces = TriMesh(mesh, facecolors=colours.repeat(3, axis=0), rasterized=True)  # polygons take 4 times as long
     ax.add_collection(surfaces, autolim=False)
-    return surfaces

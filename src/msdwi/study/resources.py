@@ -13,6 +13,8 @@ TIME_MARGIN = 5.0  # cluster nodes and their file systems are often several time
 FOLD_OVER = 1.3  # a head that folds over makes the images taller, by up to about this factor
 PROCESS_MB = 25  # of its own, in a forked process
 PICTURE_MB = 120  # in a process that draws for the report
+FIELD_SECONDS = 80  # for a million pixels of a blip-up/down scan's field
+KEPT_MB = 300  # `encoding.KEPT_BYTES`
 START_MINUTES = 5  # imports from a network disk, and compiling the kernels once
 
 
@@ -80,6 +82,7 @@ def need(stage: str, scan: Scan, config: Config, threads: int = 1) -> Need:
         return Need((900 if scan.format == "array" else 450) + held + index, 5 + 0.002 * raw_mb * images * slices)
     if stage == "calibrate":
         seconds = 1 + 3e-8 * nx * acquisition.rows * coils**2
+        seconds += FIELD_SECONDS * 1e-6 * nx * acquisition.rows * acquisition.bands**2 * scan.blip_reversed
         per_process = PROCESS_MB + 7.5e-5 * nx * acquisition.rows * coils * acquisition.bands
         maps_mb = 8e-6 * FOLD_OVER * nx * acquisition.rows * coils * slices
         return Need(400 + maps_mb + (threads + 1) * per_process, 2 + seconds * slices)
@@ -92,5 +95,8 @@ def need(stage: str, scan: Scan, config: Config, threads: int = 1) -> Need:
     job_mb = 300 + coil_mb * coils + pixels * (12 * images + 40 * min(images + 15, 64))
     job_mb += pixels * (8 * rows * method.by_image + 64 * settings.filter_size**2 * method.lifted)
     seconds = 0.4 * pixels * acquisition.bands * max(shots / 4, 1) ** 2 * method.relative_time
+    if scan.blip_reversed:  # each column has waves of its own, and its matrices are kept
+        job_mb += KEPT_MB + 16e-6 * nx * rows * acquisition.lines / images
+        seconds *= 2
     seconds *= max(settings.filter_size / 6, 1) ** 4 * max((settings.iterations or 0) / 8, 1)
     return Need(job_mb, 2 + seconds * (1 if stage == "preview" else images))

@@ -123,9 +123,20 @@ def pairing_stage(
     reversed_source: Path | None,
     fieldmap: Path | None,
     units: str | None = None,
+    own_fields: list[str] | None = None,
+    own_sources: list[Path] | None = None,
 ) -> None:
-    """Refuse runs, a reversed scan or a field map that do not go together. `sources` are the files of the `scans`."""
+    """Refuse runs, a reversed scan or a field map that do not go together. `sources` are the files of the `scans`.
+
+    `own_fields` names the later runs that have a reversed scan of their own, and `own_sources` are those scans' files.
+    """
     named = zip(sources, scans, strict=True)
     runs = [InspectedScan.load(source, ScanPaths(paths.results, name)) for source, name in named]
     backward = InspectedScan.load(reversed_source, paths.reversed) if reversed_source else None
     check_scans(runs, backward, fieldmap, units)
+    for name, source in zip(own_fields or [], own_sources or [], strict=True):
+        own = InspectedScan.load(source, ScanPaths(paths.results, name).reversed)
+        run = runs[scans.index(name)]
+        if not run.has_b0:
+            raise InputError(run.source, f"has no b=0 volume to pair with its reversed scan, {source.name}")
+        check_scans([run], own, None)
