@@ -14,10 +14,10 @@ from msdwi.data.acquisition import Patterns, acquired_rows, can_calibrate, ky_of
 from msdwi.data.calibration import Sensitivities
 from msdwi.numerics.fourier import positions
 from msdwi.recon.encoding import Encoding
+from msdwi.recon.ghost import NEGLIGIBLE_RAD
 
 MOST_TRIED = 3  # unweighted images, in the order of their ghosts as they came
-NEGLIGIBLE_RAD = 0.03  # a phase this small leaves a ghost of 1.5%, and is not worth the solver's time
-FOLD_ROUNDS = 4  # of maps and phases in turn, where the head folds over and the phases are not negligible
+FOLD_ROUNDS = 4  # at most, of maps and phases in turn, where the head folds over and the phases are not negligible
 REPAIR_ROUNDS = 3  # likewise of maps and the echoes that have spikes
 REPAIR_GAIN = 0.6  # an echo is a spike if no more than this share of the ghosts is left without it
 LARGEST_MISFIT = 0.2  # beyond this, phases that were fitted through given maps are not believed
@@ -86,8 +86,12 @@ def _from_unweighted(image: Unweighted, merged: Merged, rows: int) -> SliceCalib
             break
         phases, _ = misfit.fit(start=merged.phases)
         centre = Centre(misfit.without_fold_phases(image.lines, phases), image.patterns, rows)
+        last = merged.phases
         merged = without_phases(centre, centre.fit(STAGES[-1:], phases)[0])
         maps = espirit(merged.kspace)
+        changes = merged.phases.shots - last.shots, merged.phases.polarity - last.polarity
+        if max(centre.model.size_rad(change)[0] for change in changes) < NEGLIGIBLE_RAD / 5:
+            break
     sensitivities = _sensitivities(maps, rows, merged.phases.polarity[0], merged.polarity_rad)
     return SliceCalibration(
         sensitivities, image.name, merged.ghost_level, merged.shot_rad, merged.polarity_rad, ambiguous

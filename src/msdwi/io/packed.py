@@ -65,7 +65,7 @@ class ListedBlocks(io.BufferedIOBase):
             packed, size, checksum = self.entries[number].tolist()
             try:
                 block = isal_zlib.decompress(self.file.read(packed) + LAST_BLOCK, -isal_zlib.MAX_WBITS, size + 1)
-            except isal_zlib.error:
+            except isal_zlib.error:  # type: ignore[misc]
                 block = b""
             if (len(block), isal_zlib.crc32(block)) != (size, checksum):
                 raise InputError(self.file.name, "is truncated or damaged; delete it and run again")

@@ -13,8 +13,8 @@ from msdwi.data.frames import voxel_axes
 from msdwi.data.shells import is_b0
 from msdwi.io.series import Series
 from msdwi.models.peaks import harmonic_basis
-from msdwi.models.voxels import finite_mean
 from msdwi.numerics.parallel import Threads
+from msdwi.preprocess.gaps import finite_mean
 from msdwi.preprocess.mask import around
 from msdwi.preprocess.motion.pairwise import BLURS, Target
 from msdwi.preprocess.motion.transforms import Grid, rigid_generators

@@ -73,17 +73,6 @@ def shell_table(series: Series, shell: Shell) -> "GradientTable":
     return gradient_table(series.bvals[volumes], bvecs=series.gradients[volumes], b0_threshold=threshold)
 
 
-def finite_mean(data: np.ndarray, chosen: np.ndarray, threads: int = 1) -> np.ndarray:
-    """The mean (i, j, k) of the volumes where `chosen` is true, without missing samples; zero where there are none."""
-
-    def of_slice(index: int) -> np.ndarray:
-        samples = data.T[chosen, index]
-        present = np.isfinite(samples)
-        return samples.sum(axis=0, where=present) / present.sum(axis=0, dtype=np.float32).clip(1)
-
-    return np.array(list(in_order(of_slice, range(data.shape[2]), threads)), np.float32).T
-
-
 def empty_map(mask: np.ndarray, *components: int) -> np.ndarray:
     """Zeros, laid out as in a NIfTI file."""
     return np.zeros((*mask.shape, *components), np.float32, order="F")

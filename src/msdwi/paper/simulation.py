@@ -39,5 +39,5 @@ def simulate_stage(folder: Path, stand_in: StandIn) -> None:
 
 def single_shot_stage(folder: Path, stand_in: StandIn) -> None:
     """Simulate the same brain at 2 mm, single-shot."""
-    series, _ = simulate_series(protocol(stand_in).single_shot_twin(), stand_in.seed + 1)
+    series, _ = simulate_series(protocol(stand_in).single_shot_twin(), stand_in.seed + 1, still=False)
     series.save(folder / "singleshot.nii.gz", {"PhaseEncodingDirection": "j", "Simulated": True})

@@ -26,6 +26,17 @@ def bridge_samples(series: Series, threads: int = 1) -> tuple[Series, dict[int, 
     return replace(series, data=data), missing
 
 
+def finite_mean(data: np.ndarray, chosen: np.ndarray, threads: int = 1) -> np.ndarray:
+    """The mean (i, j, k) of the volumes where `chosen` is true, without missing samples; zero where there are none."""
+
+    def of_slice(index: int) -> np.ndarray:
+        samples = data.T[chosen, index]
+        present = np.isfinite(samples)
+        return samples.sum(axis=0, where=present) / present.sum(axis=0, dtype=np.float32).clip(1)
+
+    return np.array(list(in_order(of_slice, range(data.shape[2]), threads)), np.float32).T
+
+
 def with_slices_missing(
     missing: dict[int, np.ndarray], empty: np.ndarray, shape: tuple[int, ...]
 ) -> dict[int, np.ndarray]:

@@ -273,7 +273,7 @@ class Blurred:
             along_i, along_j, along_k = map(_blur_matrix, grid.shape, variances, starts, steps)
             samples = np.tensordot(along_k, along_j @ (samples @ along_i.T), 1)
         self.oversampling = float(np.sqrt(1 + 3 * variances.clip(0) / steps**2).prod())  # 1 for the spline's blur alone
-        samples = np.require(samples, requirements="CW")  # as a rule no copy, which would double a shell's memory
+        samples = np.require(samples, requirements=["C", "W"])  # as a rule no copy, to spare a shell's memory
         strides = (samples[0].size, samples.shape[2], 1)
         padded = (np.pad(np.arange(size), (1, 2), mode="reflect") for size in samples.shape)
         self._coefficients = samples.reshape(-1, 1), tuple(map(np.multiply, padded, strides))

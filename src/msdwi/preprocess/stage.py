@@ -19,7 +19,7 @@ from msdwi.preprocess import review
 from msdwi.preprocess.correction import Corrected, correct
 from msdwi.preprocess.distortion.phase_encoding import PhaseEncoding
 from msdwi.preprocess.filters.apply import filter_run, slice_axis
-from msdwi.preprocess.gaps import bridge_samples
+from msdwi.preprocess.gaps import bridge_samples, finite_mean
 from msdwi.preprocess.judge import slice_groups
 from msdwi.preprocess.motion.registration import motion_table
 from msdwi.preprocess.runs import Run
@@ -209,8 +209,8 @@ def preprocess_stage(
     _write_table(paths.slice_table, slices.round(3))
     _write_table(paths.dropouts, slices[slices["fault"] == "lost_signal"][["volume", "slice", "signal_ratio", "score"]])
     save_image(paths.mask, result.mask, first.series.affine)
-    unweighted = np.ma.masked_invalid(result.series.data[..., is_b0(result.series.bvals)])
-    save_image(paths.dwiref, unweighted.mean(-1).filled(0), result.series.affine)
+    unweighted = finite_mean(result.series.data, is_b0(result.series.bvals), threads)
+    save_image(paths.dwiref, unweighted, result.series.affine, threads=threads)
     denoised = [name for name in names if paths.filter_example(name, "denoising").exists()]
     steps = {
         "Denoising": bool(denoised),

@@ -22,7 +22,7 @@ from msdwi.recon.solver.coarse import central
 from msdwi.recon.solver.mussels import solve_coarse
 from msdwi.settings.config import ReconstructSettings
 
-NEGLIGIBLE_RAD = 0.03  # a phase this small leaves a ghost of 1.5%
+NEGLIGIBLE_RAD = 0.03  # a phase this small leaves a ghost of 1.5%, and is not worth the solver's time
 SIGNIFICANT = 3.5  # standard errors
 LARGEST_STEP_RAD = 0.4
 LAST_STEP_RAD = 0.01

@@ -80,6 +80,6 @@ def odf_glyphs(
     if not len(face):
         return
     triangles = corners[glyph, face, :, :2] + view.centres()[shown][glyph, None]
-    mesh = Triangulation(*triangles.reshape(-1, 2).T, np.arange(3 * len(face)).reshape(-1, 3))
+    mesh = Triangulation(triangles[..., 0].ravel(), triangles[..., 1].ravel(), np.arange(3 * len(face)).reshape(-1, 3))
     surfaces = TriMesh(mesh, facecolors=colours.repeat(3, axis=0), rasterized=True)  # polygons take 4 times as long
     ax.add_collection(surfaces, autolim=False)

@@ -15,7 +15,7 @@ from msdwi.io.layout import ScanPaths, beside
 from msdwi.io.series import FORMAT_VERSION, Series, load_image, open_image
 from msdwi.models.outputs import load_map
 from msdwi.models.requirements import Skipped
-from msdwi.models.voxels import finite_mean
+from msdwi.preprocess.gaps import finite_mean
 from msdwi.preprocess.review import NO_SIGNAL
 from msdwi.report.views import View
 

@@ -18,16 +18,17 @@ def complex_noise(shape: tuple[int, ...], std: float, rng: np.random.Generator) 
     return (_QUANTILES * np.float32(std / np.sqrt(2))).take(draws, mode="wrap").view(np.complex64).reshape(shape)
 
 
-def simulate_series(protocol: SimulatedProtocol, seed: int = 0) -> tuple[Series, Truth]:
+def simulate_series(protocol: SimulatedProtocol, seed: int = 0, *, still: bool = True) -> tuple[Series, Truth]:
     """Magnitudes with Rician noise, coil shading, motion and distortion, under the nominal gradient table.
 
     What happens only in k-space is left out: the shots' phases, ghosts, decay, fold-over and corrupted shots.
+    Without `still`, which takes half of the time, that part of the truth is zero.
     """
     subject = Subject(protocol.without_corrupted_shots(), seed)
     rng = np.random.default_rng([seed, 1])
     truth = subject.truth
     data = np.zeros_like(truth.acquired)
-    for volume, _ in enumerate(subject.volumes()):
+    for volume, _ in enumerate(subject.volumes(still=still)):
         clean = truth.acquired[..., volume].T
         for _average in range(protocol.averages):
             data[..., volume] += abs(clean + complex_noise(clean.shape, truth.noise_std, rng)).T / protocol.averages

@@ -27,5 +27,5 @@ def simulate_stage(folder: Path, settings: SimulateSettings) -> None:
 
 def single_shot_stage(folder: Path, settings: SimulateSettings) -> None:
     """Simulate the same brain at 2 mm, single-shot: singleshot.nii.gz with its .bval, .bvec and .json."""
-    series, _ = simulate_series(_chosen_protocol(settings).single_shot_twin(), settings.seed + 1)
+    series, _ = simulate_series(_chosen_protocol(settings).single_shot_twin(), settings.seed + 1, still=False)
     series.save(folder / "singleshot.nii.gz", {"PhaseEncodingDirection": "j", "Simulated": True})

@@ -142,8 +142,8 @@ class Subject:
             spoilt=draw_corrupted_shots(protocol, np.random.default_rng([seed, 4])),
         )
 
-    def volumes(self) -> Iterator[list[SliceImage]]:
-        """Fill in the truth's two series, yielding the slices of each acquired volume on the way."""
+    def volumes(self, *, still: bool = True) -> Iterator[list[SliceImage]]:
+        """Fill in the truth's series, yielding the slices of each acquired volume on the way. `still` may stay zero."""
         protocol = self.protocol
         truth = self.truth
         indices = range(protocol.slices)
@@ -157,11 +157,11 @@ class Subject:
             else:
                 shaded = [self._distort(image, shading[image.index]) for image in images]
                 truth.acquired[..., volume] = abs(self._on_scan_grid(shaded))
-            if not np.allclose(truth.mappings[volume], UNMOVED):
+            if still and not np.allclose(truth.mappings[volume], UNMOVED):
                 nominal = self._signal(
                     protocol.bvals[volume], protocol.gradients[volume], UNMOVED, indices, self._matrix
                 )
-            truth.still[..., volume] = abs(self._on_scan_grid(nominal)) * truth.shading
+            truth.still[..., volume] = still * abs(self._on_scan_grid(nominal)) * truth.shading
             yield images
 
     def render(self, volume: int, indices: Sequence[int], move: np.ndarray = UNMOVED) -> list[SliceImage]:

@@ -40,8 +40,8 @@ def patches(region: np.ndarray, grid: Grid, blur_mm: float, *, overlap: bool) ->
     strides = np.maximum(sides * steps // (1 + overlap), 1)
     rooms = zip(grid.shape - extent, strides, strict=True)
     starts = [np.arange(room % stride // 2, room + 1, stride) for room, stride in rooms]
-    corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 3)
-    corners = corners[region[tuple((corners + extent // 2).T)]]
+    inside = region[np.ix_(*(along + half for along, half in zip(starts, extent // 2, strict=True)))]
+    corners = np.transpose([along[places] for along, places in zip(starts, np.nonzero(inside), strict=True)])
     limit = MAX_POINTS if blur_mm < 0.9 * BLURS[-2] * grid.width_mm else ROUGH_POINTS
     shuffled = np.random.default_rng(0).permutation(len(corners))
     chosen = np.sort(shuffled[: limit // len(offsets)])
