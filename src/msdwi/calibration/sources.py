@@ -12,6 +12,7 @@ from msdwi.calibration.phases import monomials
 from msdwi.calibration.readings import Centre
 from msdwi.data.acquisition import Patterns, acquired_rows, can_calibrate, ky_of, shot_of
 from msdwi.data.calibration import Sensitivities
+from msdwi.data.directions import runs_both_ways
 from msdwi.numerics.fourier import positions
 from msdwi.recon.encoding import Encoding
 from msdwi.recon.ghost import NEGLIGIBLE_RAD
@@ -149,7 +150,7 @@ def calibrate_slice(images: Sequence[Unweighted], rows: int, reference: np.ndarr
             break
         lines = misfit.without_outliers(image.lines, merged.phases, dropped)
         on_trial = not dropped.any()  # a spike may hide wholly in maps that came from it, but they then have ghosts
-        if on_trial and own.ghost_level < CLEAN:
+        if on_trial and (own.ghost_level < CLEAN or runs_both_ways(image.patterns)):  # whose field gives ghosts too
             break
         if on_trial:
             lines = misfit.without_outliers(image.lines, merged.phases, dropped, at_least_one=True)

@@ -16,7 +16,7 @@ import numpy as np
 from msdwi.data.acquisition import odd_of
 from msdwi.data.kspace import Lines
 from msdwi.numerics.fourier import phasor, positions
-from msdwi.recon.encoding import COARSE_SIZE, Encoding, hybrid_of, lines_of
+from msdwi.recon.encoding import COARSE_SIZE, Encoding, hybrid_of
 from msdwi.recon.problem import Problem
 from msdwi.recon.solver.coarse import central
 from msdwi.recon.solver.mussels import solve_coarse
@@ -34,10 +34,14 @@ Shown = tuple[np.ndarray, np.ndarray]  # ghosts (image, 2), and the inverses of 
 
 def with_phases(lines: Lines, images: np.ndarray, phase_rad: np.ndarray) -> Lines:
     """A copy, in which those `images` gain the phases (image, 2, line): at the centre, and across the readout."""
-    copy = np.array([lines.image(image) for image in range(len(lines))])
-    terms = np.c_[np.ones(lines.nx), positions(lines.nx)]
+    from scipy import fft  # few jobs need it
+
+    copy = np.empty((*lines.starts.shape, lines.coils, lines.nx), np.complex64)
+    for image in range(len(lines)):
+        copy[image] = lines.image(image)
+    terms = np.fft.ifftshift([np.ones(lines.nx), positions(lines.nx)], -1)
     for image, own in zip(images, phase_rad, strict=True):
-        copy[image] = lines_of(hybrid_of(copy[image]) * phasor(terms @ own)[..., None])
+        copy[image] = fft.fft(fft.ifft(copy[image]) * phasor(own.T @ terms)[:, None], overwrite_x=True)
     return Lines.of_images(copy)
 
 

@@ -83,8 +83,11 @@ def _unfold(
     for x in range(len(spans)):
         if spans[x, 0] == spans[x, 1]:
             continue
+        top, bottom = spans[x, 0] - first_row, spans[x, 1] - first_row
+        if bottom > period:
+            top, bottom = 0, period
         for coil in range(coils):
-            complex_product(transform[x % len(transform)], hybrid[x, coil], folded[coil])
+            complex_product(transform[x % len(transform), top:bottom], hybrid[x, coil], folded[coil, top:])
         for y in range(spans[x, 0], spans[x, 1]):
             real = imag = splat(0)
             row = (y - first_row) % period
