@@ -9,7 +9,7 @@ format_version: 1
 ## The folder for everything written. Unset, `results` in the current folder.
 # results: null
 
-## Keep a scan's converted k-space once it is reconstructed.
+## Keep a scan's converted k-space once it is reconstructed. If not, less is written.
 # keep_kspace: true
 
 ## Reading raw data.

@@ -53,6 +53,14 @@ def test_an_image_that_clearly_departs_from_the_law_keeps_its_own():
     assert size(fitted(true_rad, 0.003, GRADIENTS) - true_rad).max() < 0.04
 
 
+def test_a_ghost_that_shows_as_a_negligible_one_is_followed_up():
+    def show(images, tried_rad):
+        left = [0.2, 0] - tried_rad
+        return SHARE * left / np.hypot(1, size(left) / 0.02)[:, None], 1e7 * METRIC[None]
+
+    np.testing.assert_allclose(fit_ghosts(show, np.zeros((1, 3)), 4), [[0.2, 0]], atol=0.02)
+
+
 def test_noise_is_seldom_taken_for_a_ghost():
     assert np.mean([fitted(0 * GRADIENTS @ LAW, 0.12, GRADIENTS, seed).any(1) for seed in range(100)]) < 0.02
 

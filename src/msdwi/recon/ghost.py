@@ -110,8 +110,8 @@ def fit_ghosts(show: Callable[[np.ndarray, np.ndarray], Shown], gradients: np.nd
     left, precisions = show(np.arange(len(gradients)), ghost_rad)
     usual = 2 / (folds**3 + 1)  # about the share of a small ghost that the residual shows, with 1 to 6 shots
     shares = np.full(len(gradients), usual)
-    first = left / usual, usual * precisions
-    going = _is_clear(*first) | (_pooled(*first, gradients).any() & gradients.any(1))
+    going = _product(left, precisions, left) > usual * SIGNIFICANT**2
+    going |= _pooled(left / usual, usual * precisions, gradients).any() & gradients.any(1)
 
     # The residual saturates a tenth of a radian from the answer, so the steps are bounded, and less after each turn.
     reach_rad = np.full(len(gradients), LARGEST_STEP_RAD)

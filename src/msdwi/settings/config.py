@@ -286,7 +286,9 @@ class Config:
         None, "The scan sheet, or a list of its rows. Unset, the workflow simulates a scan and runs on that."
     )
     results: str | None = setting(None, "The folder for everything written. Unset, `results` in the current folder.")
-    keep_kspace: bool = setting(True, "Keep a scan's converted k-space once it is reconstructed.")
+    keep_kspace: bool = setting(
+        True, "Keep a scan's converted k-space once it is reconstructed. If not, less is written."
+    )
     convert: ConvertSettings = setting(ConvertSettings(), "Reading raw data.")
     gradients: GradientSettings = setting(GradientSettings(), "Reading gradient tables.")
     acquisition: AcquisitionSettings = setting(
