@@ -1,5 +1,6 @@
 """A finished scan's files, read for the report."""
 
+import threading
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,9 @@ from msdwi.data.results import Preview
 from msdwi.data.shells import is_b0
 from msdwi.files import read_json
 from msdwi.io.layout import ScanPaths, beside
-from msdwi.io.series import FORMAT_VERSION, Series, load_image, open_image
+from msdwi.io.series import FORMAT_VERSION, Series, each_volume, load_image, open_image
 from msdwi.models.outputs import load_map
 from msdwi.models.requirements import Skipped
-from msdwi.preprocess.gaps import finite_mean
 from msdwi.preprocess.review import NO_SIGNAL
 from msdwi.report.views import View
 
@@ -97,7 +97,7 @@ def _joined_table(runs: list[RunFiles], files: list[Path]) -> pd.DataFrame | Non
 
 def read_volume(path: Path, volume: int) -> np.ndarray:
     with open_image(path) as image:
-        return np.nan_to_num(image.dataobj[..., volume])
+        return np.nan_to_num(image.dataobj[..., volume] if image.ndim > 3 else image.dataobj)
 
 
 def read_images(path: Path, slices: list[int], volumes: list[int], axis: int) -> list[np.ndarray]:
@@ -113,7 +113,7 @@ def read_images(path: Path, slices: list[int], volumes: list[int], axis: int) ->
 
 @dataclass(frozen=True, eq=False)
 class Digest:
-    """What the report keeps of a series, which is too large to hold twice."""
+    """What the report keeps of a series, which is too large to hold."""
 
     affine: np.ndarray
     bvals: np.ndarray
@@ -123,11 +123,23 @@ class Digest:
 
     @classmethod
     def load(cls, path: Path, threads: int) -> "Digest":
-        series = Series.load(path, threads)
+        with open_image(path) as image:
+            series = Series.with_table(path, np.empty(0), np.array(image.affine))
         unweighted = is_b0(series.bvals)
-        b0 = finite_mean(series.data, unweighted, threads)
-        weighted = finite_mean(series.data, ~unweighted, threads)
-        return cls(series.affine, series.bvals, b0, weighted, np.nan_to_num(series.data[..., unweighted.argmin()]))
+        sums = np.zeros((2, *image.shape[2::-1]))  # in double precision, so that the order of the threads has no say
+        counts = np.zeros(sums.shape, np.uint16)
+        adding = threading.Lock()
+
+        def add(volume: int, voxels: np.ndarray) -> None:
+            present = np.isfinite(voxels.T)
+            kind = 0 if unweighted[volume] else 1
+            with adding:
+                np.add(sums[kind], voxels.T, out=sums[kind], where=present)
+                counts[kind] += present
+
+        each_volume(path, add, threads)
+        b0, weighted = (sums / counts.clip(1)).astype(np.float32)
+        return cls(series.affine, series.bvals, b0.T, weighted.T, read_volume(path, int(unweighted.argmin())))
 
 
 class Results:

@@ -38,18 +38,18 @@ _SERIES = {  # MB and seconds for each million values of the 4-D series
     "import": (12, 0.3),
     "preprocess": (20, 2.0),
     "check-gradients": (10, 0.2),
-    "tensor": (10, 0.3),
+    "tensor": (6, 0.3),
     "diffusivity": (10, 0.3),
-    "qball": (16, 0.6),
-    "compare": (20, 1.0),
-    "report": (15, 0.3),
+    "qball": (12, 0.6),
+    "compare": (16, 1.0),
+    "report": (5, 0.3),
 }
 THREADS = {  # the most that a stage gains from, within its memory. The check and the fits share 48 cores.
     "convert": 40,
     "calibrate": 34,
     "assemble": 16,
     "import": 8,
-    "preprocess": 14,  # each takes 50 MB of a whole brain at 7 T; two joined runs then need nearly 3 GB
+    "preprocess": 12,  # each takes 50 MB of a whole brain at 7 T; two joined runs then need nearly 3 GB
     "check-gradients": 8,
     "tensor": 16,
     "qball": 24,
