@@ -8,6 +8,7 @@ import pytest
 from support.slices import error
 
 import msdwi
+from msdwi.calibration.off_resonance import has_settled
 from msdwi.simulate.corrupted import shot_poses
 from msdwi.simulate.protocol import PRESETS, SimulatedProtocol
 from msdwi.simulate.rawfile import write_scan
@@ -69,3 +70,8 @@ def test_the_poses_of_a_restless_head_are_those_simulated(tmp_path):
     assert set(series.corrupted_shots[["volume", "shot"]].tolist()) == {(one.volume, one.shot) for one in truth.spoilt}
     assert set(series.corrupted_shots["fault"]) == {"lost_signal", "spike"}
     assert series.sidecar["RegisteredImages"] == 3
+
+
+def test_one_round_that_raises_the_mismatch_does_not_end_the_search_for_the_field():
+    mismatches = [0.28, 0.16, 0.18, 0.10, 0.07, 0.06, 0.058]
+    assert [has_settled(mismatches[:count]) for count in range(1, 8)] == [False] * 6 + [True]

@@ -37,7 +37,7 @@ CONTINUED = 1 / 25  # of the field of view: the blur that continues it
 # The rounds. Each has the `fraction` of `espirit`, for maps that come from the b=0 image itself, and says whether the
 # field is blurred afterwards. Ghosts in such maps mimic a field with sharp edges, and the two would keep each other.
 ROUNDS = ((None, False),) * 8
-SETTLED = 0.9  # those end when a round leaves this share of the mismatch
+SETTLED = 0.8  # those end when two rounds leave this share of the mismatch
 OWN_ROUNDS = ((0.1, True),) * 4 + ((0.05, True), (0.03, False), (0.02, False))
 OWN_ROUGHNESS = 0.3  # as `ROUGHNESS`: such a scan's directions unfold easily, but their maps are worse
 Group = list[SliceCalibration]  # of the slices that are excited together
@@ -94,6 +94,11 @@ def _mismatch(pair: np.ndarray) -> float:
     return round(float(np.linalg.norm((pair[0] - pair[1])[bright]) / (np.linalg.norm(mean[bright]) or 1)), 4)
 
 
+def has_settled(mismatches: Sequence[float]) -> bool:
+    """One round can raise the mismatch while it mends the field, where signal that had piled up spreads out."""
+    return len(mismatches) > 2 and mismatches[-1] > SETTLED * mismatches[-3]
+
+
 def _updated(field: np.ndarray, pair: np.ndarray, fov_mm: np.ndarray, steps: list[float], blur: bool) -> np.ndarray:
     """The `field` (slice, y, x), plus what brings together the `pair` that it gave. `fov_mm` is along those axes."""
     grid = Grid(np.array(pair.shape[:0:-1]), (fov_mm / pair.shape[1:])[::-1])
@@ -148,15 +153,15 @@ def with_off_resonance(
 
     fov_mm = np.linalg.norm(scan.affine[:3, 2::-1], axis=0) * field.shape
     steps = [pattern.step for pattern in image_of(0).patterns]
-    last = np.inf
+    mismatches = []
     for fraction, blur in (OWN_ROUNDS if _is_own(groups[0]) else ROUNDS) if pair.any() else ():
         if fraction:
             groups = list(in_processes(partial(remade, fraction), numbers, threads))
         if field_hz is None:
             pair = pair_under(field) if fraction or field.any() else pair
-            if not fraction and _mismatch(pair) > SETTLED * last:
+            mismatches.append(_mismatch(pair))
+            if not fraction and has_settled(mismatches):
                 break
-            last = _mismatch(pair)
             field = _updated(field, pair, fov_mm, steps, blur)
 
     done = in_processes(
