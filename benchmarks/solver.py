@@ -3,11 +3,10 @@
 import shutil
 from argparse import Namespace
 
-import numpy as np
-
 import msdwi
 from benchmarks.bart import tuned_bart
 from benchmarks.common import Case, seven_tesla, table, timed
+from benchmarks.workflow import lifted_product_seconds
 
 VOLUME = 1  # the one that the slow methods reconstruct
 
@@ -16,8 +15,7 @@ def run(options: Namespace) -> None:
     case = Case.of(seven_tesla(options.scratch, 2))
     one = (case.kspace[VOLUME : VOLUME + 1], case.sampling, case.maps)
     msdwi.reconstruct(*one)  # compiles
-    lifted, weights = np.ones((187 * 187, 288), np.complex64), np.ones((288, 288), np.complex64)
-    unit, _ = timed(lambda: lifted @ weights, 3)
+    unit = lifted_product_seconds()
     seconds, result = timed(lambda: msdwi.reconstruct(case.kspace, case.sampling, case.maps), 3)
     ours, error = seconds / len(case.kspace), case.error(result.magnitude[VOLUME], VOLUME)
     rows = {"irls-cs, in a slice of 61 volumes": (ours, error)}
